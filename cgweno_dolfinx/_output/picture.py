@@ -7,9 +7,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from dolfinx import fem
 
 from cgweno_dolfinx._output.files import check_writable, write_whole
+from cgweno_dolfinx._output.render import draw_flat
 from cgweno_dolfinx._output.vtu import Piece
 from cgweno_dolfinx._parallel import collective
 
@@ -20,10 +22,11 @@ def can_draw() -> bool:
 
 
 def save_picture(u: fem.Function, path: str | os.PathLike, *, title: str = "") -> None:
-    """Draw ``u`` with pyvista into a PNG file.
+    """Draw ``u`` into a PNG file.
 
-    The picture is a curve in 1D, a map in 2D, and a slice with the mid-value surface in 3D.
-    Rank 0 gathers the whole field. It needs no display; without OpenGL, Matplotlib draws instead.
+    The picture is a curve in 1D and a map in 2D, by Matplotlib. pyvista draws a surface, and in 3D
+    a slice with the mid-value surface; without OpenGL, Matplotlib draws those from above. Rank 0
+    gathers the whole field. It needs no display.
     """
     comm, target = u.function_space.mesh.comm, Path(path).expanduser()
     if not can_draw():
@@ -31,11 +34,28 @@ def save_picture(u: fem.Function, path: str | os.PathLike, *, title: str = "") -
     if target.suffix.lower() != ".png":
         raise ValueError(f"the picture is named {target}; use a name that ends in .png")
     u.x.scatter_forward()
-    pieces = comm.gather(Piece(u).content())
+    piece = Piece(u)
+    is_flat = piece.geometry.gdim == piece.geometry.dim < 3
+    pieces = comm.gather(piece.samples() if is_flat else piece.content())
     with collective(comm):
         if comm.rank == 0:
             check_writable(target)
-            write_whole(target, _render(pieces, title))
+            write_whole(
+                target, _draw(pieces, piece.nodes, title) if is_flat else _render(pieces, title)
+            )
+
+
+def _draw(pieces: list[tuple[np.ndarray, np.ndarray]], nodes: np.ndarray, title: str) -> bytes:
+    from matplotlib.tri import Triangulation
+
+    points, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    triangles = None
+    if nodes.shape[1] == 2:
+        # Whole numbers, or round-off would make slivers along a triangle's long edge.
+        lattice = np.rint(nodes / nodes[nodes > 1e-9].min())
+        starts = len(nodes) * np.arange(len(points))
+        triangles = (starts[:, None, None] + Triangulation(*lattice.T).triangles).reshape(-1, 3)
+    return draw_flat(points.reshape(-1, 3), triangles, values.ravel(), title)
 
 
 def _render(pieces: list[bytes], title: str) -> bytes:

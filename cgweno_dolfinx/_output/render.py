@@ -1,52 +1,86 @@
-"""A script that draws the .vtu pieces in a folder: render.py FOLDER TOOL TITLE.
+"""Drawing. As a script, it draws the .vtu pieces in a folder: render.py FOLDER TOOL TITLE.
 
 It imports nothing of the package, so that it starts no MPI inside a running job.
 """
 
+import io
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyvista
+
+
+def draw_flat(
+    points: np.ndarray, triangles: np.ndarray | None, values: np.ndarray, title: str
+) -> bytes:
+    """A PNG of values at points, (count, 3): a map on these triangles, or else a curve."""
+    from matplotlib.figure import Figure
+    from matplotlib.tri import Triangulation
+
+    figure = Figure(figsize=(8, 5 if triangles is None else 7))
+    axes, (x, y, _) = figure.add_axes((0.1, 0.08, 0.85, 0.85)), points.T
+    if triangles is None:
+        axes.plot(np.sort(x), values[np.argsort(x)])
+    else:
+        ticks, ends = _scale(values)
+        colors = axes.tripcolor(
+            Triangulation(x, y, triangles), values, shading="gouraud", clim=ends
+        )
+        # A mesh that is far longer than wide would be a line if drawn to scale.
+        spans = np.ptp(points[:, :2], axis=0)
+        axes.set_aspect("equal" if spans.max() < 20 * spans.min() else "auto")
+        axes.margins(0)
+        axes.set_position((0.1, 0.08, 0.72, 0.85))
+        figure.colorbar(
+            colors,
+            axes.inset_axes((1.04, 0, 0.04, 1)),
+            ticks=ticks[(ends[0] <= ticks) & (ticks <= ends[1])],
+        )
+    axes.set_title(title, parse_math=False)
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=110)
+    return file.getvalue()
+
+
+def _scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Equally spaced round numbers that span the values, and the ends for a colour bar.
+
+    An end within a hundredth of the range from a round number is that number.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    low, high = finite.min(), finite.max()
+    if high - low <= 1e-9 * abs(high):  # a constant
+        low, high = low + np.array([-1, 1]) * (0.1 * abs(high) or 1.0)
+    spare = 0.01 * (high - low)
+    locator = MaxNLocator(8, steps=[1, 2, 2.5, 5, 10])
+    ticks = np.array(locator.tick_values(low + spare, high - spare))
+    return ticks, np.clip(ticks[[0, -1]], low - spare, high + spare)
 
 
 def _with_pyvista(solid: Any, surface: Any, dim: int, title: str, path: Path) -> None:
+    import pyvista
+
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 800])
-    bar = {"vertical": True, "position_x": 0.88, "position_y": 0.15, "height": 0.7, "fmt": "%.3g"}
-    plotter.add_mesh(surface, cmap="viridis", lighting=False, scalar_bar_args=bar)
+    ticks, _ = _scale(surface.active_scalars)
+    bar = {"vertical": True, "position_x": 0.84, "position_y": 0.15, "height": 0.7, "fmt": "%.6g"}
+    bar["n_labels"] = len(ticks)
+    plotter.add_mesh(
+        surface, cmap="viridis", clim=ticks[[0, -1]], lighting=False, scalar_bar_args=bar
+    )
     plotter.add_text(title, position="upper_edge", font_size=12)
     if dim == 3:
         for level in solid.contour([np.mean(solid.get_data_range())]), solid.outline():
             if level.n_points:
                 plotter.add_mesh(level, color="lightgray", opacity=0.6)
-    elif np.ptp(surface.points[:, 2]) == 0:
-        plotter.view_xy()
-        plotter.enable_parallel_projection()
-        width, height = np.ptp(surface.points, axis=0)[:2]
-        plotter.camera.parallel_scale = 0.6 * max(width, height)
-        plotter.camera.SetWindowCenter(0.1, 0)
     plotter.screenshot(path)
 
 
-def _with_matplotlib(surface: Any, dim: int, title: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.tri import Triangulation
-
-    figure = Figure(figsize=(8, 5 if dim == 1 else 7), layout="constrained")
-    axes, values = figure.add_subplot(), surface.active_scalars
-    x, y, _ = surface.points.T
-    if dim == 1:
-        axes.plot(np.sort(x), values[np.argsort(x)])
-    else:
-        triangles = surface.triangulate().regular_faces
-        figure.colorbar(axes.tripcolor(Triangulation(x, y, triangles), values, shading="gouraud"))
-        axes.set_aspect("equal")
-    axes.set_title(title, parse_math=False)
-    figure.savefig(path, dpi=110)
-
-
 def _main(folder: Path, tool: str, title: str) -> None:
+    import pyvista
+
     pieces = [pyvista.read(path) for path in sorted(folder.glob("*.vtu"))]
     grid = pyvista.merge([piece for piece in pieces if piece.n_cells], merge_points=False)
     dim = grid.get_cell(0).dimension
@@ -58,7 +92,10 @@ def _main(folder: Path, tool: str, title: str) -> None:
     if tool == "pyvista" and dim > 1:
         _with_pyvista(grid, surface, dim, title, folder / "picture.png")
     else:
-        _with_matplotlib(surface, dim, title, folder / "picture.png")
+        surface = surface if dim == 1 else surface.triangulate()
+        triangles = None if dim == 1 else surface.regular_faces
+        picture = draw_flat(surface.points, triangles, surface.active_scalars, title)
+        (folder / "picture.png").write_bytes(picture)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ periodic mesh from being drawn across its seams.
 """
 
 import base64
+import functools
 import re
 from xml.sax.saxutils import quoteattr
 
@@ -42,40 +43,57 @@ def _array(name: str, values: np.ndarray, kind: str = "f8", components: int = 1)
 
 
 class Piece:
-    """The owned cells of a Function's mesh, with its values at their points."""
+    """The owned cells of a Function's mesh, with its values at their points.
+
+    Attributes:
+        nodes: Those points on the reference cell.
+    """
 
     def __init__(self, u: fem.Function) -> None:
         space = u.function_space
-        self._u, self._geometry = u, Geometry(space.mesh)
+        self._u, self.geometry = u, Geometry(space.mesh)
         self._cell = space.mesh.topology.cell_name()
-        degree = max(degree_of(u), self._geometry.element.degree)
+        degree = max(degree_of(u), self.geometry.element.degree)
         nodes = _compat.coordinate_element(self._cell, degree).basix_element.points
-        self._nodes = np.ascontiguousarray(nodes[_compat.vtk_order(space.mesh, len(nodes))])
-        self._basis = space.ufl_element().basix_element.tabulate(0, self._nodes)[0, :, :, 0]
+        self.nodes = np.ascontiguousarray(nodes[_compat.vtk_order(space.mesh, len(nodes))])
+        self._basis = space.ufl_element().basix_element.tabulate(0, self.nodes)[0, :, :, 0]
+        self._points = np.zeros((self.geometry.count, len(nodes), 3))
+        self._points[..., : self.geometry.gdim] = self.geometry.positions(self.nodes)
         self._name = quoted("u" if u.name in ("f", "") else u.name)  # "f" is DOLFINx's default
+
+    def samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points, (cells, nodes, 3), and the values at them, (cells, nodes)."""
+        dofs = self._u.function_space.dofmap.list[: self.geometry.count]
+        return self._points, self._u.x.array[dofs] @ self._basis.T
 
     def content(self, gamma: fem.Function | None = None) -> bytes:
         """The .vtu file, with ``gamma`` as cell data."""
-        count, each = self._geometry.count, len(self._nodes)
-        points = np.zeros((count, each, 3))
-        points[..., : self._geometry.gdim] = self._geometry.positions(self._nodes)
-        values = self._u.x.array[self._u.function_space.dofmap.list[:count]] @ self._basis.T
-        cell_data = ""
+        count, cell_data = self.geometry.count, ""
         if gamma is not None:
             cell_data = _array('"gamma"', gamma.x.array[gamma.function_space.dofmap.list[:count]])
         parts = [
+            self._mesh,
+            f"<PointData Scalars={self._name}>",
+            _array(self._name, self.samples()[1]),
+            f"</PointData><CellData>{cell_data}</CellData></Piece></UnstructuredGrid>\n",
+        ]
+        return document("UnstructuredGrid", "".join(parts))
+
+    @functools.cached_property
+    def _mesh(self) -> str:
+        """The part of the file that is the same in every frame."""
+        count, each, _ = self._points.shape
+        parts = [
             f'<UnstructuredGrid><Piece NumberOfPoints="{count * each}" NumberOfCells="{count}">\n',
             "<Points>",
-            _array('"points"', points, components=3),
+            _array('"points"', self._points, components=3),
             "</Points><Cells>",
             _array('"connectivity"', np.arange(count * each), "i8"),
             _array('"offsets"', np.arange(1, count + 1) * each, "i8"),
             _array('"types"', np.full(count, _LAGRANGE_CELLS[self._cell]), "u1"),
-            f"</Cells><PointData Scalars={self._name}>",
-            _array(self._name, values),
-            f"</PointData><CellData>{cell_data}</CellData></Piece></UnstructuredGrid>\n",
+            "</Cells>",
         ]
-        return document("UnstructuredGrid", "".join(parts))
+        return "".join(parts)
 
     def index(self, files: list[str]) -> bytes:
         """The .pvtu file that joins the ranks' pieces."""
