@@ -28,13 +28,19 @@ def cache_directory() -> Path:
 
 
 @contextmanager
-def locked(directory: Path) -> Iterator[bool]:
-    """Hold the folder's lock, which ends with the process. Yields False if it has no locks."""
+def locked(directory: Path, how: int = fcntl.LOCK_EX) -> Iterator[bool]:
+    """Hold the folder's lock, which ends with the process. Yields False if it has no locks.
+
+    Raises:
+        BlockingIOError: ``how`` has ``LOCK_NB``, and another process is in the way.
+    """
     directory.mkdir(parents=True, exist_ok=True)
-    with open(directory / "lock", "a") as file:
+    with open(directory / "lock", "a+") as file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.flock(file, how)
             held = True
+        except BlockingIOError:
+            raise
         except OSError:
             held = False
         yield held

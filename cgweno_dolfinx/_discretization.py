@@ -10,7 +10,7 @@ from dolfinx import fem
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import collective
+from cgweno_dolfinx._parallel import collective, maxima, sums
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._quadrature import Rule, facet_rule, gauss_rule, nodal_rule
 
@@ -23,16 +23,15 @@ class Discretization:
         gauss: A rule that is exact for the mass matrix of an affine cell, and for the integral
             of a basis function on any cell.
         nodal: A rule on the nodes.
-        rule: The rule of the weak form: ``nodal`` for collocation, else ``gauss``.
+        rule, facet_rule: The rules of the weak form. For collocation, ``rule`` is ``nodal``.
+        lumped: Whether the mass matrix is replaced by its row sums.
         sizes: h_e: the edge of a cube, or the legs of a right simplex, with the cell's volume.
         boundary: (facets, 2): the cell and local number of each facet without a neighbour.
     """
 
-    def __init__(
-        self, space: fem.FunctionSpace, lumped: bool, jit_options: dict | None = None
-    ) -> None:
+    def __init__(self, space: fem.FunctionSpace, jit_options: dict | None = None) -> None:
         self.space, self.mesh, self.comm = space, space.mesh, space.mesh.comm
-        self.lumped, self.jit_options = lumped, jit_options
+        self.lumped, self.jit_options = False, jit_options
         self.geometry = geometry = Geometry(self.mesh)
         self.dim, self.gdim, self.count = geometry.dim, geometry.gdim, geometry.count
         self.element = space.ufl_element().basix_element
@@ -41,30 +40,69 @@ class Discretization:
 
         bend = 0 if geometry.affine else self.dim * (geometry.element.degree - 1)
         bend += 0 if geometry.affine or geometry.is_simplex else self.dim - 1
-        self._gauss_degree = degree + max(degree, bend)
-        self.gauss = gauss_rule(geometry.cell, self._gauss_degree)
+        self._bend = bend  # the degree of det J
+        self.rule = self.gauss = gauss_rule(geometry.cell, degree + max(degree, bend))
         self.nodal = nodal_rule(self.element)
-        collocated = lumped and not geometry.is_simplex
-        self.rule = self.nodal if collocated else self.gauss
-        self.facet_rule = facet_rule(
-            geometry.cell, 2 * degree + (-1 if collocated else 1), collocated
-        )
+        self.facet_rule = facet_rule(geometry.cell, degree + max(degree + 1, bend), lobatto=False)
 
-        with collective(self.comm):
-            self._check_orientation()
+        self.check_orientation(self.gauss)
         self.volumes = np.empty(self.count)
         for part in chunks(self.count, len(self.gauss.weights)):
             self.volumes[part] = self.weights(self.gauss, part).sum(axis=1)
         cubes = self.volumes * (math.factorial(self.dim) if geometry.is_simplex else 1)
         self.sizes = cubes ** (1 / self.dim)
         self._cell_space = fem.functionspace(self.mesh, ("DG", 0))
+        self._cell_dofs = self._cell_space.dofmap.list[: self.count, 0].astype(np.intp)
         self.neighbors = Neighbors(geometry)
         self.boundary = np.argwhere(~self.neighbors.present).astype(np.int32)
 
-    def overintegrate(self) -> None:
-        """Give the weak form p + 2 Gauss points a direction. Call it before the rules are used."""
-        self.rule = gauss_rule(self.geometry.cell, max(2 * self.degree + 2, self._gauss_degree))
-        self.facet_rule = facet_rule(self.geometry.cell, 2 * self.degree + 2, lobatto=False)
+    def choose_rules(
+        self, lumped: bool, may_collocate: bool, overintegrate: bool, flux_degree: int | None
+    ) -> None:
+        """Settle the mass matrix and the rules of the weak form, before they are used.
+
+        Args:
+            lumped: Whether to lump the mass matrix. On boxes that is collocation, unless it would
+                miss the metric identities, and so not keep a linear solution.
+            may_collocate: Whether collocation is an option.
+            overintegrate: Whether to take at least p + 2 Gauss points a direction.
+            flux_degree: The degree of a velocity for which constants must be kept on cells that
+                are not affine. With ``None``, only a uniform velocity counts.
+        """
+        geometry, p, self.lumped = self.geometry, self.degree, lumped
+        linear = 0 if geometry.affine else geometry.element.degree  # the degree of x
+        velocity = 0 if geometry.affine or flux_degree is None else max(flux_degree - linear, 0)
+        exact = p + self._bend + max(velocity, linear)  # for a linear solution in a linear flow
+        if (
+            lumped
+            and may_collocate
+            and not (geometry.is_simplex or overintegrate)
+            and exact < 2 * p
+        ):
+            self.rule, self.facet_rule = self.nodal, facet_rule(geometry.cell, 2 * p - 1, True)
+            return
+        if lumped or flux_degree is None:
+            exact = p + self._bend + velocity
+        if (degree := max(exact, 2 * (p + overintegrate))) > p + max(p, self._bend):
+            self.rule = gauss_rule(geometry.cell, degree)
+            self.facet_rule = facet_rule(geometry.cell, max(degree, 2 * p + 1), lobatto=False)
+
+    def irregularity(self) -> float:
+        """How much det J varies within a cell, times the cells along the mesh's side.
+
+        It stays bounded as a smoothly mapped grid is refined, and grows on an unstructured mesh.
+        """
+        total = 0.0
+        for part in chunks(self.count, len(self.gauss.weights)):
+            shares = self.weights(self.gauss, part) / self.volumes[part, None]
+            total += abs(shares - self.gauss.weights / self.gauss.weights.sum()).sum()
+        total, cells = sums(self.comm, total, self.count)
+        return total / cells ** (1 - 1 / self.dim)
+
+    def least_row_sum(self) -> float:
+        """The least ratio of a row sum of the mass matrix to the weight of the nodal rule."""
+        ratios = self.integrals(self.gauss).owned / self.integrals(self.nodal).owned
+        return -maxima(self.comm, -ratios.min(initial=np.inf))[0]
 
     def weights(self, rule: Rule, cells: slice = slice(None)) -> np.ndarray:
         """The rule's weights in physical cells: (cells, points)."""
@@ -85,7 +123,7 @@ class Discretization:
 
     def set_cells(self, function: fem.Function, values: np.ndarray) -> None:
         """Set a ``cell_function`` in the owned cells."""
-        function.x.array[self._cell_space.dofmap.list[: self.count, 0]] = values
+        function.x.array[self._cell_dofs] = values
 
     def petsc_vector(self) -> PETSc.Vec:
         """A PETSc vector of the owned dofs."""
@@ -111,11 +149,13 @@ class Discretization:
         """The quadrature points on some of the boundary's facets."""
         return Sites(self.geometry, self.facet_rule.points, facets, self.jit_options)
 
-    def _check_orientation(self) -> None:
-        points = self.geometry.distinct(self.rule.points)
-        for part in chunks(self.count, len(points)):
-            signs = np.sign(invert(self.geometry.jacobians(points, part))[1])
-            bad = ~(signs * signs[:, :1] > 0).all(axis=1)
-            if bad.any():
-                center = self.geometry.centers[part][bad][0]
-                raise ValueError(f"the cell at {center} is flat or folds over; mend the mesh")
+    def check_orientation(self, rule: Rule) -> None:
+        """Raise on all ranks unless each cell's Jacobian has one sign at the rule's points."""
+        points = self.geometry.distinct(rule.points)
+        with collective(self.comm):
+            for part in chunks(self.count, len(points)):
+                signs = np.sign(invert(self.geometry.jacobians(points, part))[1])
+                bad = ~(signs * signs[:, :1] > 0).all(axis=1)
+                if bad.any():
+                    center = self.geometry.centers[part][bad][0]
+                    raise ValueError(f"the cell at {center} is flat or folds over; mend the mesh")

@@ -14,6 +14,8 @@ _BYTES_PER_CELL = 200
 _BYTES_PER_DOF = 150
 _DENSE_MATRICES = 40  # of (dofs of a cell)^2 entries, while Basix builds and tabulates an element
 _LOCAL_INDICES = 2**31 - 1
+# The p-th derivative of the p-th Legendre polynomial on (0, 1) is (2p)! / p!, then beyond 2^52.
+SENSOR_DEGREE = 12
 
 
 def _memory() -> int:
@@ -46,9 +48,8 @@ def check_size(comm: MPI.Comm, cell: str, cells: int, degree: int = 1) -> None:
 
 def check_sensor_degree(degree: int) -> None:
     """Raise if round-off would swamp the sensor, which takes derivatives up to ``degree``."""
-    # The p-th derivative of the p-th Legendre polynomial on (0, 1) is (2p)! / p!.
-    if math.lgamma(2 * degree + 1) - math.lgamma(degree + 1) > 52 * math.log(2):
+    if degree > SENSOR_DEGREE:
         raise ValueError(
             f"degree {degree} is too high for the WENO sensor: its highest derivatives would be "
-            "all round-off in double precision; use a degree of at most 12"
+            f"all round-off in double precision; use a degree of at most {SENSOR_DEGREE}"
         )

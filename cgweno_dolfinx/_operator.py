@@ -13,17 +13,17 @@ from dolfinx import fem
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._environment import check_launcher
 from cgweno_dolfinx._forms.backend import FormBackend
+from cgweno_dolfinx._inertia import settle_masses
 from cgweno_dolfinx._kernels.backend import KernelBackend
 from cgweno_dolfinx._kernels.sensor import CompiledSensor
 from cgweno_dolfinx._law import ConservationLaw
 from cgweno_dolfinx._limits import check_size
-from cgweno_dolfinx._mass.choice import choose_mass
-from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._meshes.geometry import check_mesh
 from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._metric import Metric, choose_metric
 from cgweno_dolfinx._parallel import abort_on_uncaught_exception, collective, value_range
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
-from cgweno_dolfinx._scheme import Parameters, Scheme, is_lumped
+from cgweno_dolfinx._scheme import Parameters, Scheme
 from cgweno_dolfinx._sensor.custom import CustomSensor
 from cgweno_dolfinx._sensor.settings import Settings, stencil
 from cgweno_dolfinx._sensor.weno import WenoSensor
@@ -40,9 +40,14 @@ _BACKENDS = ("auto", "kernels", "forms")
 class Operator:
     """Evaluates du/dt for the state in ``terms.state``. The arguments are those of ``Solver``.
 
+    With ``steady``, the preset's values are those for a solve that has no limiter.
+
     Attributes:
         backend: The name of the back end in use.
+        mass, metric: The mass solver, and the measure of speeds and viscosities.
+        range: That of the data, as last given.
         stiffness: See ``_stiffness``.
+        diffusive_stiffness: The metrics in which to measure the diffusivity, each with its own.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class Operator:
         backend: str,
         petsc_options: Mapping[str, Any] | None,
         jit_options: dict | None,
+        steady: bool = False,
     ) -> None:
         check_launcher()
         _check_arguments(law, scheme, backend)
@@ -64,45 +70,57 @@ class Operator:
         PETSc.garbage_cleanup(mesh.comm)  # in parallel, dropped solvers wait for this
 
         self.basis, self.solution = WorkingBasis(u), Ghosted.of(u)
-        self.grid = grid = Discretization(
-            self.basis.space, is_lumped(scheme, cell, degree), jit_options
-        )
+        self.grid = grid = Discretization(self.basis.space, jit_options)
         with collective(grid.comm):
             self.terms = terms = Terms(law, grid)
-        self.parameters = Parameters.of(scheme, cell, degree, terms.is_linear)
-        if self.parameters.overintegrate:
-            grid.overintegrate()
+        self.parameters = Parameters.of(scheme, cell, degree, terms.is_linear, steady)
         self.backend = _choose_backend(backend, grid, terms)
         compiled = self.backend == "kernels"
-
-        self._mass = choose_mass(grid, compiled, petsc_options)
-        averaging = grid.lumped or scheme.recovery == "averaging"
-        recovery = DiagonalMass(grid) if averaging and not grid.lumped else self._mass
-        self.weak_form = (KernelBackend if compiled else FormBackend)(
-            grid, terms, grid.nodal if averaging else grid.rule, recovery
+        masses = settle_masses(grid, self.parameters, terms.flux_degree, compiled, petsc_options)
+        self.mass, self.metric = masses.rate, choose_metric(grid, terms, scheme.preset == "sharp")
+        self._create_backend = functools.partial(
+            KernelBackend if compiled else FormBackend,
+            grid,
+            recovery_rule=masses.recovery_rule,
+            recovery_mass=masses.recovery,
         )
+        self.weak_form = self._create_backend(terms, self.metric)
         self._gamma, self._high, self._low = self.weak_form.blend
-        self._sensor: Any = None
-        if scheme.sensor is not None:
-            self._sensor = CustomSensor(grid, scheme.sensor, terms.u)
-        elif scheme.method == "weno":
-            neighbors, self.parameters = stencil(grid, self.parameters)
-            kind = CompiledSensor if compiled and scheme.stencil != "barycenter" else WenoSensor
-            self._sensor = kind(grid, scheme, neighbors, terms.state)
-        self.wave_speed = WaveSpeed(grid, terms)
+        self._weno, self._sensor = self._create_sensors(compiled)
+        self.wave_speed = WaveSpeed(grid, terms, self.metric)
         # Averaging is no orthogonal projection, so its term can be stiffer than plain viscosity.
-        methods = ["lo", "ho"] if recovery is not self._mass else ["lo"]
-        viscous = [functools.partial(self._viscous_term, method) for method in methods]
-        self.stiffness = stiffness(grid, terms.state, self._mass, viscous)
+        methods = ["lo", "ho"] if masses.recovery is not self.mass else ["lo"]
+        self.stiffness = self._stiffness(self.metric, self.weak_form, methods)
+        self.diffusive_stiffness = self._diffusive_stiffness()
         self._gamma[:] = scheme.method != "lo"
         self._nu: np.ndarray | None = None
         self.set_range(*self.read())
 
-    def _viscous_term(self, method: str, viscosities: np.ndarray, result: Ghosted) -> None:
-        self._gamma[:], self._high[:], self._low[:] = method == "ho", viscosities, viscosities
-        result.array.fill(0.0)
-        self.weak_form.add_to(result, False, method)
-        result.add_to_owners()
+    def _create_sensors(self, compiled: bool) -> tuple[Any, Any]:
+        """The WENO sensor, which local bounds need with any method; and the one that sets gamma."""
+        scheme, weno = self.parameters.scheme, None
+        sets_gamma = scheme.method == "weno" and scheme.sensor is None
+        if sets_gamma or self.parameters.local_bounds:
+            neighbors, self.parameters = stencil(self.grid, self.parameters)
+            kind = CompiledSensor if compiled and scheme.stencil != "barycenter" else WenoSensor
+            weno = kind(self.grid, self.parameters, neighbors, self.terms.state)
+        if scheme.sensor is not None:
+            return weno, CustomSensor(self.grid, scheme.sensor, self.terms.u)
+        return weno, weno if sets_gamma else None
+
+    def _stiffness(self, metric: Metric, weak_form: Any, methods: list[str]) -> np.ndarray:
+        return stiffness(self.grid, metric, self.terms.state, self.mass, weak_form, methods)
+
+    def _diffusive_stiffness(self) -> list[tuple[Metric, np.ndarray]]:
+        diffusivity, own = self.terms.diffusivity, [(self.metric, self.stiffness)]
+        if diffusivity is None or self.metric.is_isotropic:
+            return [] if diffusivity is None else own
+        plain = Metric(self.grid)
+        physical = [
+            (plain, self._stiffness(plain, self._create_backend(self.terms, plain), ["lo"]))
+        ]
+        # Only a matrix can be stretched along with the cells.
+        return own + physical if diffusivity.ufl_shape else physical
 
     def read(self) -> tuple[float, float]:
         """Take the user's ``u`` as the state, and return its range."""
@@ -115,7 +133,7 @@ class Operator:
 
     def set_range(self, low: float, high: float) -> None:
         """Give the range of the data, which is the sensor's unit."""
-        self._range = low, high
+        self.range = low, high
         self._settings = Settings.of(self.parameters, low, high)
         self.terms.reference.value = min(max(0.0, low), high)
 
@@ -130,6 +148,18 @@ class Operator:
         if self._sensor is not None:
             self._sensor(self._settings, self._gamma)
 
+    def discord(self) -> np.ndarray:
+        """The WENO sensor's discord in each owned cell, as of the last stage or later."""
+        if self._sensor is not self._weno:
+            self._weno(self._settings, np.empty(self.grid.count))
+        return self._weno.discord
+
+    def flux_alone(self) -> tuple[Terms, FormBackend | KernelBackend]:
+        """Terms with a state of their own that hold nothing but the flux, and their back end."""
+        with collective(self.grid.comm):
+            terms = Terms(self.terms.law, self.grid, flux_alone=True)
+        return terms, self._create_backend(terms, Metric(self.grid))
+
     def publish_gamma(self) -> None:
         """Bring the Function ``terms.gamma`` up to date, ghosts included."""
         self.grid.set_cells(self.terms.gamma, self._gamma)
@@ -138,7 +168,7 @@ class Operator:
     def update_viscosity(self, t: float, cap: np.ndarray | float = np.inf) -> None:
         """Compute the high-order and low-order viscosity for the state, neither above ``cap``."""
         if self._nu is None or self.wave_speed.varies:
-            self._nu = self.wave_speed.viscosity(t, self._range)
+            self._nu = self.wave_speed.viscosity(t, self.range)
         elif not self.parameters.split:
             return
         np.minimum(self.parameters.omega * self._nu, cap, out=self._high)
@@ -148,7 +178,7 @@ class Operator:
         self, t: float, result: Ghosted, galerkin: bool = True, stabilization: bool = True
     ) -> None:
         """Set the owned rows of ``result`` to M du/dt, or part of it, for the last viscosities."""
-        self.terms.t.value = t
+        self.terms.set_time(t)
         result.array.fill(0.0)
         self.weak_form.add_to(
             result, galerkin, self.parameters.scheme.method if stabilization else "cg"
@@ -162,14 +192,14 @@ class Operator:
             self.sense()
             self.update_viscosity(t)
         self.residual(t, result, stabilization=stabilized)
-        self._mass.solve(result, 2)
+        self.mass.solve(result, 2)
 
     def dissipate(self, t: float, dt: float, work: Ghosted) -> None:
         """Take a forward Euler step of the stabilization alone, with as much of it as is stable."""
         self.sense()
-        self.update_viscosity(t, _EULER_REACH / dt / self.stiffness)
+        self.update_viscosity(t, _EULER_REACH / dt / self.stiffness[0])
         self.residual(t, work, galerkin=False)
-        self._mass.solve(work, 3)
+        self.mass.solve(work, 3)
         work.owned *= dt
         self.terms.state.owned += work.owned
         self.terms.state.update_ghosts()

@@ -68,7 +68,7 @@ class Problem:
 
     def holds_on(self, mesh: dolfinx.mesh.Mesh) -> bool:
         """Whether a mesh is this problem's box, so that the exact solution is right on it."""
-        grid = Discretization(create_space(mesh, 1), lumped=False)
+        grid = Discretization(create_space(mesh, 1))
         extents = [value_range(mesh.comm, x) for x in mesh.geometry.x.T[: grid.dim]]
         volume, facets = sums(mesh.comm, grid.volumes.sum(), len(grid.boundary))
         return bool(
@@ -89,7 +89,7 @@ class Problem:
 
 
 def _project(field: Field, u: fem.Function) -> None:
-    grid, result = Discretization(u.function_space, lumped=False), Ghosted.of(u)
+    grid, result = Discretization(u.function_space), Ghosted.of(u)
     x = np.moveaxis(grid.geometry.positions(grid.gauss.points), -1, 0)
     moments = (field(x) * grid.weights(grid.gauss)) @ grid.basis(grid.gauss.points)[0]
     np.add.at(result.array[:, 0], grid.dofs, moments)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cgweno_dolfinx import _tuning
-from cgweno_dolfinx._limits import check_sensor_degree
+from cgweno_dolfinx._limits import SENSOR_DEGREE, check_sensor_degree
 
 METHODS = ("cg", "vms", "ho", "lo", "weno")
 _CHOICES = {
@@ -21,6 +21,7 @@ _CHOICES = {
     "skip_smooth": (False, True),
     "split": (False, True, None),
     "overintegrate": (False, True, None),
+    "local_bounds": (False, True, None),
 }
 _RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
     "omega": ("from 0 to 1", lambda x: 0 <= x <= 1),
@@ -40,6 +41,7 @@ _TUNED = (
     "mass",
     "split",
     "overintegrate",
+    "local_bounds",
 )
 
 
@@ -60,7 +62,7 @@ class Scheme:
             it is 1e-6 times the data's range to the power ``beta_exponent``.
         low_order_factor: The factor on the low-order viscosity.
         mass: ``"consistent"`` or ``"lumped"``. Lumping needs no solves. It is Gauss-Lobatto
-            collocation on intervals, quadrilaterals and hexahedra; on simplices it needs degree 1.
+            collocation on intervals and affine boxes; on simplices it needs degree 1.
         bounds: ``(low, high)``, within which every nodal value stays. Either may be ``None``.
         recovery: How the continuous gradient is found: by L2 ``"projection"``, or by weighted
             nodal ``"averaging"``, with no solve. With lumped mass the two are the same.
@@ -76,9 +78,12 @@ class Scheme:
             does not limit the step, instead of at every stage.
         overintegrate: Integrate the flux with p + 2 Gauss points a direction, also with lumped
             mass. A nonlinear flux then needs less viscosity at a shock.
+        local_bounds: After each step, keep every value within the extremes that can have reached
+            it, and level the ripples beside fronts. Smooth peaks are left alone.
         sensor: Replaces the WENO sensor. It takes the solution as a Function and returns gamma,
             in [0, 1], for each cell of the rank (with or without the ghost cells).
-        preset: Whose values ``None`` stands for: ``"published"`` or ``"sharp"``.
+        preset: Whose values ``None`` stands for: ``"published"`` or ``"sharp"``. The
+            latter also measures viscosity and smoothness in the shape of each cell.
     """
 
     method: str = "weno"
@@ -96,6 +101,7 @@ class Scheme:
     skip_smooth: bool = False
     split: bool | None = False
     overintegrate: bool | None = False
+    local_bounds: bool | None = False
     sensor: Callable[[Any], Any] | None = None
     preset: str = "published"
 
@@ -121,11 +127,10 @@ class Scheme:
     def sharp(
         cls, bounds: tuple[float | None, float | None] | None = None, **changes: Any
     ) -> Scheme:
-        """The fast preset for real work: few or no solves, little viscosity and long steps.
+        """The preset for real work: sharp fronts that do not ring, few solves and long steps.
 
         Args:
-            bounds: The physical bounds on u. With both, linear transport needs far less
-                viscosity, and is much sharper.
+            bounds: The physical bounds on u, if they must hold to the last digit.
             changes: Any other fields.
         """
         preset: dict[str, Any] = dict.fromkeys(_TUNED)
@@ -148,39 +153,31 @@ def _checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
     return low, high
 
 
-def is_lumped(scheme: Scheme, cell: str, degree: int) -> bool:
-    """Whether the scheme lumps the mass matrix of this element."""
-    possible = degree == 1 or cell not in ("triangle", "tetrahedron")
-    if scheme.mass == "lumped" and not possible:
-        raise ValueError(
-            f"mass='lumped' does not work on {cell} cells of degree {degree}: the weights of the "
-            "nodal basis are not all positive, or too inexact, and those of the Bernstein basis "
-            "cut the order to 2; use mass='consistent', degree 1, or quadrilaterals or hexahedra"
-        )
-    return scheme.mass == "lumped" or (
-        scheme.mass is None and scheme.preset == "sharp" and possible
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class Parameters:
     """A scheme with its numbers settled for one element and one kind of flux."""
 
     scheme: Scheme
+    degree: int
     omega: float
     q: float
     neighbor_weight: float
     r: float
     low_order_factor: float
+    mass: str
     split: bool
     overintegrate: bool
+    local_bounds: bool
 
     @classmethod
-    def of(cls, scheme: Scheme, cell: str, degree: int, linear: bool) -> Parameters:
-        if scheme.method == "weno" and scheme.sensor is None:
+    def of(cls, scheme: Scheme, cell: str, degree: int, linear: bool, steady: bool) -> Parameters:
+        local_bounds = scheme.local_bounds
+        if local_bounds is None:
+            is_default = scheme.preset == "sharp" and scheme.method == "weno" and not steady
+            local_bounds = is_default and degree <= SENSOR_DEGREE
+        if local_bounds or (scheme.method == "weno" and scheme.sensor is None):
             check_sensor_degree(degree)
-        bounded = scheme.bounds is not None and None not in scheme.bounds
-        values = _tuning.defaults(scheme.preset, cell, degree, linear, bounded)._asdict()
+        values = _tuning.defaults(scheme.preset, cell, degree, linear, steady)._asdict()
         if scheme.neighbor_weight is not None:
             values["r"] = 2.0
         for name in values:
@@ -190,5 +187,12 @@ class Parameters:
             values["omega"] = 0.0
         if scheme.method not in ("lo", "weno"):
             values["low_order_factor"] = 0.0
+        if values["mass"] == "lumped" and degree > 1 and cell in ("triangle", "tetrahedron"):
+            raise ValueError(
+                f"mass='lumped' does not work on {cell} cells of degree {degree}: the weights of "
+                "the nodal basis are not all positive, or too inexact, and those of the Bernstein "
+                "basis cut the order to 2; use mass='consistent', degree 1, or quadrilaterals or "
+                "hexahedra"
+            )
         values["split"] &= scheme.method != "cg"
-        return cls(scheme, **values)
+        return cls(scheme, degree, local_bounds=bool(local_bounds), **values)

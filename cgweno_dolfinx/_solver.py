@@ -13,13 +13,19 @@ from cgweno_dolfinx._law import ConservationLaw
 from cgweno_dolfinx._operator import Operator
 from cgweno_dolfinx._parallel import collective, maxima, value_range
 from cgweno_dolfinx._scheme import Scheme, is_number
+from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.guards import BlowUpCheck, BoundsCheck, DataWatch, deferred_signals
 from cgweno_dolfinx._stepping.limiter import Limiter
+from cgweno_dolfinx._stepping.local_bounds import LocalBounds
 from cgweno_dolfinx._stepping.runge_kutta import RungeKutta
-from cgweno_dolfinx._stepping.step_size import StepSize
+from cgweno_dolfinx._stepping.shares import Shares
+from cgweno_dolfinx._stepping.step_size import Outlook, StepSize
 from cgweno_dolfinx._stepping.tableaux import TABLEAUX, default_integrator
 
 _RETRIES = 4
+# Local bounds would hide a mild instability, so a given step that is a little too long is taken in
+# parts. One that is far too long still shows itself, and is reported.
+_MOST_PARTS = 3
 _ROUNDING = 1e-9  # of a step: a stop this near is reached
 
 
@@ -78,19 +84,20 @@ class Solver:
         self._work = grid.vector()
         tableau = TABLEAUX[integrator or default_integrator(grid.degree, scheme.preset)]
         self._stepper = RungeKutta(tableau, terms.state, self._work)
-        self._step_size = StepSize(operator, tableau)
-        self._data, self._blow_up = (
-            DataWatch(grid, terms),
-            BlowUpCheck(terms.keeps_range, scheme.bounds is not None),
-        )
-        self._limiter = self._bounds = None
+        forcing = Forcing(grid, terms, [metric for metric, _ in operator.diffusive_stiffness])
+        self._step_size = StepSize(operator, forcing, tableau)
+        self._data = DataWatch(grid, terms)
+        low, high = scheme.bounds or (None, None)
+        bounds = -math.inf if low is None else low, math.inf if high is None else high
+        self._bounds = self._local_bounds = self._limiter = None
         if scheme.bounds is not None:
-            low, high = scheme.bounds
-            bounds = -math.inf if low is None else low, math.inf if high is None else high
-            self._limiter, self._bounds = (
-                Limiter(grid, u, *bounds),
-                BoundsCheck(grid, terms, *bounds),
-            )
+            self._bounds = BoundsCheck(grid, terms, *bounds)
+        if self._bounds or operator.parameters.local_bounds:
+            shares = Shares(grid, u)
+            self._limiter = Limiter(grid, shares, *bounds, terms.keeps_range)
+            if operator.parameters.local_bounds:
+                self._local_bounds = LocalBounds(operator, forcing, tableau, shares)
+        self._blow_up = BlowUpCheck(terms.keeps_range, self._limiter is not None)
         self._sense()
 
     def step(self, dt: float | None = None) -> float:
@@ -114,7 +121,8 @@ class Solver:
 
         Args:
             t_end: The final time.
-            dt: The step. By default each step is as long as is stable.
+            dt: The step. By default each step is as long as is stable. With local bounds, a
+                step of up to three times that is taken in stable parts.
             callbacks: Each is called with the solver, on every rank, after each step. An
                 exception on one rank is raised on all.
 
@@ -183,6 +191,8 @@ class Solver:
     def _refresh(self) -> None:
         self._operator.refresh()
         self._step_size.refresh()
+        if self._local_bounds is not None:
+            self._local_bounds.refresh()
 
     def _advance(self, dt: float | None, stop: float, span: float) -> None:
         """Take a step that does not pass ``stop``."""
@@ -204,6 +214,20 @@ class Solver:
         if self._bounds is not None:
             self._bounds.check_inflow(self.t + dt)
 
+        start, parts = self.t, math.ceil(min(dt * outlook.rate, _MOST_PARTS + 1) - _ROUNDING)
+        if self._local_bounds is not None and 1 < parts <= _MOST_PARTS:
+            for _ in range(parts):
+                operator.read()
+                self.t += self._take(dt / parts, outlook, 0)
+        else:
+            dt = self._take(dt, outlook, retries)
+        operator.publish_gamma()
+        self.t = stop if dt == remaining else start + dt
+        self.steps += 1
+
+    def _take(self, dt: float, outlook: Outlook, retries: int) -> float:
+        """Bring ``u`` forward by ``dt``, or by less if that was too long; return by how much."""
+        operator = self._operator
         self._integrate(dt)
         while retries and self._step_size.has_overrun(dt):
             dt, retries = dt / 2, retries - 1
@@ -211,12 +235,15 @@ class Solver:
             self._integrate(dt)
         extremes = value_range(self._comm, operator.terms.state.owned)
         self._blow_up.check(self.t, dt, outlook, *extremes)
+        local = None
+        if self._local_bounds is not None:
+            local = self._local_bounds(self.t, dt, self._step_size.cells_crossed(dt, outlook))
         operator.basis.write(operator.terms.state, operator.solution)
+        if self._local_bounds is not None:
+            self._local_bounds.level_ripples()
         if self._limiter is not None:
-            self._limiter(*self._users_range(extremes))
-        self._operator.publish_gamma()
-        self.t = stop if dt == remaining else self.t + dt
-        self.steps += 1
+            self._limiter(*self._users_range(extremes), local)
+        return dt
 
     def _integrate(self, dt: float) -> None:
         with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words

@@ -106,7 +106,8 @@ class WorkingBasis:
     """The space of a user's Function in the Gauss-Lobatto basis, in which the solver works.
 
     Attributes:
-        is_same: Whether that is the user's own basis.
+        given, space: The user's space, and the solver's.
+        is_same: Whether they have the same basis.
     """
 
     def __init__(self, u: fem.Function) -> None:
@@ -117,6 +118,7 @@ class WorkingBasis:
         )
         self._to_nodal = theirs.tabulate(0, ours.points)[0, :, :, 0]
         self.is_same = np.allclose(self._to_nodal, np.eye(ours.dim), rtol=0, atol=1e-12)
+        self.given = given
         self.space = given if self.is_same else create_space(given.mesh, degree)
         self._from_nodal = np.linalg.inv(self._to_nodal)
         self._dofs = given.dofmap.list, self.space.dofmap.list

@@ -46,7 +46,7 @@ def solve_steady(
     Args:
         law: What to solve.
         u: The first guess. Without ``inflow``, its trace is the boundary data.
-        scheme: How to stabilize, without ``bounds``.
+        scheme: How to stabilize, without ``bounds`` or ``local_bounds``.
         rtol: The size of the last correction relative to the solution, in the 2-norm.
         max_iterations: When to give up.
         backend: As for ``Solver``.
@@ -61,9 +61,9 @@ def solve_steady(
     """
     if not (is_number(rtol) and 0 < rtol < 1):
         raise ValueError(f"rtol is {rtol!r}; use a number between 0 and 1")
-    if getattr(scheme, "bounds", None) is not None:
+    if getattr(scheme, "bounds", None) is not None or getattr(scheme, "local_bounds", None):
         raise ValueError("solve_steady cannot enforce bounds; leave them out, or step in time")
-    operator = Operator(law, u, scheme, backend, None, jit_options)
+    operator = Operator(law, u, scheme, backend, None, jit_options, steady=True)
     operator.terms.initial.x.array[:] = operator.terms.u.x.array
     operator.refresh()
     iteration = _Iteration(operator, petsc_options or {})
@@ -96,7 +96,7 @@ class _Iteration:
 
     def __init__(self, operator: Operator, options: Mapping[str, Any]) -> None:
         self._operator, self._work = operator, operator.grid.vector()
-        self._linearization = Linearization(operator.grid, operator.terms)
+        self._linearization = Linearization(operator.grid, operator.terms, operator.metric)
         self._x, self._residual = (operator.grid.petsc_vector() for _ in range(2))
         self._x.array_w[:] = self.best_values = operator.terms.state.owned[:, 0].copy()
         self.best, self.count = np.inf, 0

@@ -5,7 +5,9 @@ the least one. But a cell's polynomial is tied to its neighbours', so one badly 
 then shorten the step several times more than is needed.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import basix
 import numpy as np
@@ -14,38 +16,78 @@ from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import sums
+from cgweno_dolfinx._metric import Metric
+from cgweno_dolfinx._parallel import maxima, sums
 from cgweno_dolfinx._quadrature import Rule, gauss_rule, nodal_rule
 
 _LANCZOS_STEPS = 20
 _LANCZOS_MARGIN = 1.05  # its estimate comes from below
+_SLIGHT_SQUEEZE = 1.5
 
 Viscous = Callable[[np.ndarray, Ghosted], None]
 
 
 def stiffness(
-    grid: Discretization, state: Ghosted, mass: Mass, terms: Sequence[Viscous]
+    grid: Discretization,
+    metric: Metric,
+    state: Ghosted,
+    mass: Mass,
+    weak_form: Any,
+    methods: Sequence[str],
 ) -> np.ndarray:
-    """mu for each owned cell.
+    """mu for each owned cell, in one or two rows, each of which is a valid choice.
 
     Args:
         grid: The discretization.
-        state: The vector that the terms act on. It is overwritten.
+        metric: The measure of the gradients.
+        state: The vector that the back end acts on. It is overwritten.
         mass: The mass solver.
-        terms: Each sets a vector to minus a symmetric viscous term, for the given viscosities.
+        weak_form: A back end with that metric. Its ``blend`` is overwritten.
+        methods: Those whose symmetric viscous terms count.
     """
-    local = _cell_by_cell(grid)
+    local = _cell_by_cell(grid, metric)
     if grid.geometry.affine and not grid.geometry.is_simplex:
-        return local
+        return local[None]
+    shapes = [_patch_means(grid, local[:, None])[:, 0]]
+    if not metric.is_isotropic:
+        # Measured by itself a sliver is crossed fast, and it is as regular as any cell. Allowing
+        # for that costs steps where a thin layer meets wide cells, so both choices are kept.
+        squeeze = _squeeze(grid, metric)
+        if maxima(grid.comm, squeeze.max(initial=0))[0] > _SLIGHT_SQUEEZE:
+            shapes.append(shapes[0] / squeeze)
     # Any positive shape will do, once it is scaled so that the viscosities 1 / mu give radius 1.
-    patches = Ghosted(grid.neighbors.index_map, 2)
-    patches.owned[:] = np.column_stack([local * grid.volumes, grid.volumes])
+    terms = [functools.partial(_viscous_term, weak_form, method) for method in methods]
+    radii = [max(_spectral_radius(grid, state, mass, t, 1 / s) for t in terms) for s in shapes]
+    return _LANCZOS_MARGIN * np.array(radii)[:, None] * shapes
+
+
+def _patch_means(grid: Discretization, values: np.ndarray) -> np.ndarray:
+    """The means of (cells, width) by volume, over two layers of neighbours."""
+    patches = Ghosted(grid.neighbors.index_map, values.shape[1] + 1)
+    patches.owned[:] = np.column_stack([values, np.ones(grid.count)]) * grid.volumes[:, None]
     for _ in range(2):
         patches.update_ghosts()
-        patches.owned += patches.array[grid.neighbors.cells].sum(axis=1)
-    shape = patches.owned[:, 0] / patches.owned[:, 1]
-    radius = max(_spectral_radius(grid, state, mass, term, 1 / shape) for term in terms)
-    return _LANCZOS_MARGIN * radius * shape
+        patches.owned += sum(patches.array[slot] for slot in grid.neighbors.cells.T)
+    return patches.owned[:, :-1] / patches.owned[:, -1:]
+
+
+def _squeeze(grid: Discretization, metric: Metric) -> np.ndarray:
+    """The mean square of the lengths of a typical cell nearby, as each cell measures them."""
+    geometry, result = grid.geometry, np.empty(grid.count)
+    own = metric.tensors(geometry.midpoint, slice(None)).reshape(grid.count, grid.gdim**2)
+    typical = _patch_means(grid, own).reshape(grid.count, 1, grid.gdim, grid.gdim)
+    points = geometry.distinct(metric.points)
+    for part in chunks(grid.count, len(points)):
+        inverse, _ = invert(geometry.frames(points, part))
+        result[part] = (inverse @ typical[part] * inverse).sum(axis=(2, 3)).max(axis=1) / grid.dim
+    return result
+
+
+def _viscous_term(weak_form: Any, method: str, viscosities: np.ndarray, result: Ghosted) -> None:
+    weak_form.blend[0], weak_form.blend[1:] = method == "ho", viscosities
+    result.array.fill(0.0)
+    weak_form.add_to(result, False, method)
+    result.add_to_owners()
 
 
 def _spectral_radius(
@@ -77,7 +119,7 @@ def _spectral_radius(
     return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1))[-1]
 
 
-def _cell_by_cell(grid: Discretization) -> np.ndarray:
+def _cell_by_cell(grid: Discretization, metric: Metric) -> np.ndarray:
     """The ratio in each cell: exact on simplices and rectangles, an estimate on other cells."""
     geometry = grid.geometry
     if geometry.is_simplex:
@@ -90,7 +132,7 @@ def _cell_by_cell(grid: Discretization) -> np.ndarray:
     points, result = geometry.distinct(grid.rule.points), np.empty(grid.count)
     for part in chunks(grid.count, max(len(points), matrices[0, 0].size // 8)):
         inverse, _ = invert(geometry.jacobians(points, part))
-        metrics = inverse @ inverse.swapaxes(-1, -2)
+        metrics = inverse @ metric.tensors(points, part) @ inverse.swapaxes(-1, -2)
         sizes = abs(metrics).sum(axis=(2, 3))
         if geometry.is_simplex:
             worst = metrics[np.arange(len(metrics)), sizes.argmax(axis=1)]

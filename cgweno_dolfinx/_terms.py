@@ -41,21 +41,31 @@ class Terms:
         gamma: The DG0 Function that holds the sensor.
         initial: The initial data, whose trace is the default outside state.
         reference: A state within the data's range. See ``_needs_reference``.
-        speed: The wave speed.
+        velocity, speed: df/du, and the wave speed.
         supply, reaction: The user's source, and its derivative by u; or ``None``.
         diffusivity: The user's diffusivity, or ``None``.
         frequency: The fastest rate of change of the phase of a sine or cosine of t, or ``None``.
         is_linear: Whether the flux is linear in u.
+        flux_degree: The highest degree of the user's Functions in the flux.
+        is_homogeneous: Whether the flux is known to vanish with u.
+        flux_varies_in_time: Whether the flux depends on t.
+        may_compress: Whether the flux may change a constant solution, if only at a wall.
+        normal_speed: df/du . n, on the boundary.
         keeps_range: Whether the exact solution is known to stay within the range of its data.
         data: The user's Functions and Constants.
+
+    With ``flux_alone`` there is no source and no diffusion, and u outside is the u inside.
     """
 
-    def __init__(self, law: ConservationLaw, grid: Discretization) -> None:
-        self._grid = grid
+    def __init__(
+        self, law: ConservationLaw, grid: Discretization, flux_alone: bool = False
+    ) -> None:
+        self.law, self._grid, self._flux_alone = law, grid, flux_alone
         self.u, self.initial = fem.Function(grid.space, name="u"), fem.Function(grid.space)
         self.gamma = grid.cell_function("gamma")
         self.state = Ghosted.of(self.u)
         self.t, self.reference = fem.Constant(grid.mesh, 0.0), fem.Constant(grid.mesh, 0.0)
+        self._t = self.t.value  # a view, which takes DOLFINx longer to make than to set
         self._x = ufl.SpatialCoordinate(grid.mesh)
         self.translate = Translator(self.u, self.t, self.reference)
         (self.time,) = self.translate(self.t)
@@ -64,14 +74,22 @@ class Terms:
 
         u, state = self.u, ufl.variable(self.u)
         self._flux = self._evaluate("flux", law.flux, state, self._x, self.t)
-        self._velocity = expand_derivatives(ufl.diff(self._flux, state))
-        self.is_linear = not any(c is u for c in extract_coefficients(self._velocity))
-        self.speed = ufl.sqrt(sum(self._velocity[i] ** 2 for i in range(grid.gdim)))
+        self.velocity = expand_derivatives(ufl.diff(self._flux, state))
+        self.is_linear = not any(c is u for c in extract_coefficients(self.velocity))
+        self.is_homogeneous = self.is_linear and self._flux_at(ufl.zero()) == ufl.zero(grid.gdim)
+        degrees = [
+            f.ufl_element().embedded_superdegree for f in self.data if isinstance(f, fem.Function)
+        ]
+        self.flux_degree = max(filter(None, degrees), default=0)
+        self.flux_varies_in_time = any(c is self.t for c in extract_constants(self._flux))
+        self.normal_speed = ufl.dot(self.velocity, ufl.FacetNormal(grid.mesh))
+        self.speed = ufl.sqrt(sum(self.velocity[i] ** 2 for i in range(grid.gdim)))
         if law.wave_speed is not None:
             self.speed = abs(self._evaluate("wave_speed", law.wave_speed, u, self._x, self.t))
 
         advective = isinstance(law, AdvectiveLaw)
         solenoidal = not advective and self._is_solenoidal()
+        self.may_compress = not advective and (not solenoidal or bool(law.walls))
         self.keeps_range = (advective or solenoidal) and law.source is None and not law.walls
         self._offset = ufl.zero(grid.gdim)
         if advective:
@@ -79,17 +97,29 @@ class Terms:
         elif solenoidal and self._needs_reference():
             self._offset = self._flux_at(self.reference)
         self.flux = ufl.zero(grid.gdim) if advective else self._flux_at(u) - self._offset
-        self.source = -ufl.dot(self._velocity, ufl.grad(u)) if advective else ufl.zero()
+        self.source = -ufl.dot(self.velocity, ufl.grad(u)) if advective else ufl.zero()
 
         self.supply = self.reaction = self.diffusivity = None
-        if law.source is not None:
+        if law.source is not None and not flux_alone:
             self.supply = self._evaluate("source", law.source, state, self._x, self.t)
             self.reaction = ufl.diff(self.supply, state)
             self.source += self.supply
-        if law.diffusivity is not None:
+        if law.diffusivity is not None and not flux_alone:
             self.diffusivity = self._evaluate("diffusivity", law.diffusivity, u, self._x, self.t)
             self.flux -= self.diffusivity * ufl.grad(u)
         self.boundary = [self._part(*part, advective) for part in split_boundary(law, grid)]
+
+    def set_time(self, t: float) -> None:
+        """Set the Constant ``t``."""
+        self._t[...] = t
+
+    def can_translate(self, expression: Any) -> bool:
+        """Whether the graphs have all that an expression does to u and t."""
+        try:
+            self.translate(expression)
+        except UntranslatableError:
+            return False
+        return True
 
     def _evaluate(self, name: str, term: Any, *arguments: Any) -> Any:
         """Call one of the user's functions, check what it returns, and note the data in it."""
@@ -147,6 +177,8 @@ class Terms:
         offset = ufl.dot(self._offset, normal)
         if condition is WALL:
             return BoundaryPart(facets, ufl.zero() if advective else -offset, None)
+        if self._flux_alone:
+            return BoundaryPart(facets, ufl.dot(self._flux_at(u), normal) - offset, u)
         outside = self.initial
         if condition is not None:
             outside = self._evaluate("inflow", condition, self._x, self.t)
@@ -155,7 +187,7 @@ class Terms:
             return ufl.dot(self._flux_at(state), normal)
 
         def normal_speed(state: Any) -> Any:
-            return ufl.dot(self._substitute(self._velocity, state), normal)
+            return ufl.dot(self._substitute(self.velocity, state), normal)
 
         if self.is_linear:
             flux = normal_flux(u) + ufl.min_value(normal_speed(u), 0) * (outside - u)
@@ -169,10 +201,9 @@ class Terms:
         An analytic expression that vanishes at random arguments vanishes everywhere. Functions
         and branches in x or t are not analytic, so they count as not solenoidal.
         """
-        try:
-            nodes = graph.ordered(self.translate(self._flux))
-        except UntranslatableError:
+        if not self.can_translate(self._flux):
             return False
+        nodes = graph.ordered(self.translate(self._flux))
         if self._grid.gdim > self._grid.dim:  # only the tangential part of the flux counts
             return False
         if not any(node.depends & Depends.SPACE for node in nodes):

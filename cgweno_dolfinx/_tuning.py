@@ -12,6 +12,7 @@ class Defaults(NamedTuple):
     neighbor_weight: float
     r: float
     low_order_factor: float
+    mass: str = "consistent"
     split: bool = False
     overintegrate: bool = False
 
@@ -28,7 +29,7 @@ _PUBLISHED_SENSOR = {
     "hexahedron": ((1e-2, 2), (5e-3, 3), (1e-3, 3), (1e-4, 3)),
     "tetrahedron": ((3e-2, 3), (1e-2, 4), (1e-3, 4), (1e-4, 4)),
 }
-_SHARP_NONLINEAR_FACTOR = (0.6, 0.45, 0.42)
+_SHOCK_FACTOR = (0.6, 0.45, 0.42)
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
 
 
@@ -36,13 +37,12 @@ def _for_degree(values: Sequence[_T], degree: int) -> _T:
     return values[min(degree, len(values)) - 1]
 
 
-def defaults(preset: str, cell: str, degree: int, linear: bool, bounded: bool) -> Defaults:
-    """The preset's parameters for an element, a flux that is linear in u or not, and two bounds."""
-    values = (
-        _published(cell, degree, linear)
-        if preset == "published"
-        else _sharp(cell, degree, linear, bounded)
-    )
+def defaults(preset: str, cell: str, degree: int, linear: bool, steady: bool) -> Defaults:
+    """The preset's parameters for an element, and a flux that is linear in u or not."""
+    if preset == "published":
+        values = _published(cell, degree, linear)
+    else:
+        values = _sharp(cell, degree, linear and not steady)
     # Extending a polynomial magnifies its error about tenfold with each degree. Were the weight not
     # lowered to match, the sensor would feed on that error in smooth regions.
     return values._replace(
@@ -57,17 +57,13 @@ def _published(cell: str, degree: int, linear: bool) -> Defaults:
     return Defaults(1.0, 1.0, weight, float(r), 1.0)
 
 
-def _sharp(cell: str, degree: int, linear: bool, bounded: bool) -> Defaults:
-    if linear and bounded:
-        # A contact needs no viscosity to find its place, and the limiter stops its ringing.
-        return Defaults(0.1, 1.0, 1e-6, 2.0, 0.25, split=True)
-    # Otherwise the sensor is as alert as can be, and a higher q keeps that from costing accuracy.
-    weight = min(0.25, 0.96 / _FACETS[cell])
-    if linear:
-        less_will_do = degree not in (2, 3) and cell not in ("triangle", "tetrahedron")
-        weight, r = (0.01, 3.0) if less_will_do else (weight, 2.0)
-        # One Euler step a time step has too little viscosity for a lumped degree 1.
-        return Defaults(0.3, 3.0, weight, r, 1.0, split=degree > 1)
-    # Too little viscosity at a shock of a nonconvex flux converges to a wrong solution.
-    factor = _for_degree(_SHARP_NONLINEAR_FACTOR, degree)
-    return Defaults(0.4, min(float(degree), 3.0), weight, 2.0, factor, overintegrate=True)
+def _sharp(cell: str, degree: int, contacts_only: bool) -> Defaults:
+    mass = "lumped" if degree == 1 or cell not in ("triangle", "tetrahedron") else "consistent"
+    if contacts_only:
+        # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
+        mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses
+        return Defaults(0.1, 1.0, 1e-8, 2.0, 0.25, mass, split=True)
+    # Too little viscosity at a shock of a nonconvex flux converges to a wrong solution, and a
+    # steady solve has no limiter. So the sensor is as alert as can be, and q makes up for it.
+    weight, factor = min(0.25, 0.96 / _FACETS[cell]), _for_degree(_SHOCK_FACTOR, degree)
+    return Defaults(0.4, min(float(degree), 3.0), weight, 2.0, factor, mass, overintegrate=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
@@ -14,21 +15,21 @@ class WaveSpeed:
     """An upper bound on the wave speed over each owned cell's range of values.
 
     Attributes:
-        lengths: h / 2p for each cell.
+        lengths: h / 2p for each cell, in the metric that the speed is measured in.
         varies: Whether the bound can change within a step.
         peaks: Each cell's greatest speed since the caller last cleared this.
     """
 
-    def __init__(self, grid: Discretization, terms: Terms) -> None:
+    def __init__(self, grid: Discretization, terms: Terms, metric: Metric) -> None:
         try:
-            (speed,) = terms.translate(terms.speed)
+            speed = metric.speed(terms)
         except UntranslatableError as error:
             raise ValueError(
                 f"the wave speed cannot be bounded, because {error}; "
                 "give ConservationLaw(..., wave_speed=...)"
             ) from error
-        self.enclosure = Enclosure(speed, grid.cell_sites(grid.element.points), terms.time)
-        self.lengths = grid.sizes / (2 * grid.degree)
+        self.enclosure = Enclosure(speed, grid.cell_sites(metric.points), terms.time)
+        self.lengths = metric.sizes / (2 * grid.degree)
         self.varies = bool(speed.depends & (Depends.STATE | Depends.STAGE))
         self._dofs, self._state = grid.dofs.astype(np.uint32), terms.state
         self.peaks = np.zeros(grid.count)

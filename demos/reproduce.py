@@ -5,7 +5,7 @@ python demos/reproduce.py kpp step-bump    some cases at full size
 python demos/reproduce.py --output docs    everything, into the manual
 """
 
-from studies import one_dimension, steady, two_dimensions
+from studies import fronts, one_dimension, steady, two_dimensions
 from studies.report import run_studies
 
 CASES = {
@@ -16,6 +16,7 @@ CASES = {
     "kpp": two_dimensions.kpp,
     "steady": steady.study,
     "variants": two_dimensions.variants,
+    "fronts": fronts.study,
     "triangles": two_dimensions.triangles,
     "3d": two_dimensions.three_dimensions,
 }

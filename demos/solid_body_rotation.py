@@ -21,7 +21,9 @@ import cgweno_dolfinx as cgweno
 parser = argparse.ArgumentParser(description="Turn three bodies once.")
 parser.add_argument("--degree", type=int, default=2)
 parser.add_argument("--dofs", type=int, default=128, help="node spacings along a side")
-parser.add_argument("--sharp", action="store_true", help="use Scheme.sharp, within [0, 1]")
+schemes = parser.add_mutually_exclusive_group()
+schemes.add_argument("--published", action="store_true", help="use the paper's scheme")
+schemes.add_argument("--sharp", action="store_true", help="use Scheme.sharp (the default)")
 parser.add_argument("--output", type=Path, default=Path("out"))
 options = parser.parse_args()
 
@@ -44,7 +46,7 @@ u.interpolate(three_bodies)
 rotation = cgweno.ConservationLaw(
     flux=lambda u, x, t: 2 * np.pi * ufl.as_vector([0.5 - x[1], x[0] - 0.5]) * u, inflow=0.0
 )
-scheme = cgweno.Scheme.sharp(bounds=(0, 1)) if options.sharp else cgweno.Scheme()
+scheme = cgweno.Scheme() if options.published else cgweno.Scheme.sharp(bounds=(0, 1))
 solver = cgweno.Solver(rotation, u, scheme)
 
 # Output is done by callbacks. The series holds u and the sensor gamma.

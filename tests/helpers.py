@@ -1,5 +1,6 @@
 """Meshes, data and measurements that several test files use."""
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 
@@ -148,3 +150,22 @@ def launch(*arguments, ranks=1, cwd=None, check=True, env=None, timeout=500):
     )
     assert not check or result.returncode == 0, result.stdout[-6000:] + result.stderr[-3000:]
     return result
+
+
+def mostly_slow(cases, fast):
+    """Parameters, of which only ``fast`` run unless the slow tests are asked for."""
+    cases = list(cases)
+    assert all(case in cases for case in fast)
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=() if case in fast else pytest.mark.slow,
+        )
+        for case in cases
+    ]
+
+
+def elements(*fast, cells=CELLS, degrees=(1, 2, 3, 4)):
+    """Runs a test for each cell and degree; in the slow tests, but for the pairs ``fast``."""
+    cases = mostly_slow(itertools.product(cells, degrees), fast)
+    return pytest.mark.parametrize(("cell", "degree"), cases)

@@ -17,7 +17,10 @@ from helpers import (
     distance,
     distorted,
     drift,
+    elements,
     function,
+    jittered,
+    mostly_slow,
     rough,
 )
 
@@ -34,8 +37,7 @@ def assert_backends_agree(mesh, degree, law, scheme=None, steps=2):
     assert distance(solvers[0].u, solvers[1].u) < 1e-10
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
-@pytest.mark.parametrize("cell", CELLS)
+@elements(("interval", 3), ("triangle", 2), ("hexahedron", 1))
 def test_every_cell_and_degree(cell, degree):
     law = (burgers if degree == 2 else drift)(DIMENSION[cell])
     assert_backends_agree(box(cell, periodic=degree % 2 == 1), degree, law)
@@ -61,19 +63,30 @@ def test_variants(options):
     assert_backends_agree(box("quadrilateral"), 2, burgers(2), Scheme(**options))
 
 
-@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 2), ("hexahedron", 2)])
+@elements(("triangle", 2), degrees=(1, 2))
 def test_sharp(cell, degree):
     assert_backends_agree(box(cell), degree, drift(DIMENSION[cell]), Scheme.sharp((0, 1)))
 
 
+@pytest.mark.parametrize("cell", mostly_slow(CELLS[1:], fast=["quadrilateral"]))
+def test_sharp_on_irregular_cells_in_a_compressing_flow(cell):
+    law = ConservationLaw.transport(
+        lambda x, t: ufl.as_vector([0.5 - y * (1 + t) for y in x]), diffusivity=1e-3, walls=True
+    )
+    assert_backends_agree(jittered(box(cell, 6), 6), 2, law, Scheme.sharp())
+
+
 @pytest.mark.parametrize(
     ("cell", "bend"),
-    [
-        ("quadrilateral", distorted),
-        ("hexahedron", distorted),
-        ("quadrilateral", curved),
-        ("triangle", curved),
-    ],
+    mostly_slow(
+        [
+            ("quadrilateral", distorted),
+            ("hexahedron", distorted),
+            ("quadrilateral", curved),
+            ("triangle", curved),
+        ],
+        fast=[("triangle", curved)],
+    ),
 )
 def test_cells_that_are_not_affine(cell, bend):
     assert_backends_agree(bend(box(cell)), 2, drift(DIMENSION[cell]))

@@ -7,15 +7,16 @@ import ufl
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, create_box, l1_error
 from helpers import (
     BACKENDS,
-    CELLS,
     DIMENSION,
     WORLD,
     box,
     burgers,
     drift,
+    elements,
     extremes,
     function,
     mass,
+    mostly_slow,
     rough,
     stepped,
     wave,
@@ -33,8 +34,7 @@ def assert_bounded_and_conservative(u, solver, low=0.0, high=1.0):
     assert mass(u) == pytest.approx(before, abs=1e-11)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
-@pytest.mark.parametrize("cell", CELLS)
+@elements(("interval", 4), ("triangle", 2), ("tetrahedron", 2), ("hexahedron", 3))
 def test_every_cell_and_degree(cell, degree):
     mesh, law = box(cell, periodic=True), drift(DIMENSION[cell])
     free = stepped(Solver(law, function(mesh, degree, rough), Scheme(method="cg")))
@@ -107,7 +107,7 @@ RIEMANN_PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 4], fast=[2]))
 @pytest.mark.parametrize("name", RIEMANN_PROBLEMS)
 def test_sharp_converges_to_the_entropy_solution(name, degree):
     flux, left, right = RIEMANN_PROBLEMS[name]

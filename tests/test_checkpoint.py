@@ -20,6 +20,7 @@ from helpers import (
     distorted,
     drift,
     function,
+    mostly_slow,
     rough,
     stepped,
 )
@@ -29,7 +30,7 @@ from test_output import frames, table
 pytestmark = pytest.mark.ranks
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["triangle"]))
 def test_restart_on_another_number_of_ranks(folder, cell):
     """The default inflow is the first run's initial trace, so that must be restored too."""
     law, scheme = burgers(DIMENSION[cell]), Scheme(bounds=(0, 2))

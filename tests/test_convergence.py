@@ -18,6 +18,7 @@ from helpers import (
     drift,
     function,
     jittered,
+    mostly_slow,
     rough,
     stepped,
     wave,
@@ -37,14 +38,16 @@ def order(make_mesh, n, degree, scheme, t_end=0.1):
     return np.log2(coarse / fine)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 3, 4], fast=[1, 2]))
 @pytest.mark.parametrize(("cell", "n"), [("interval", 32), ("quadrilateral", 24)])
 def test_boxes(cell, n, degree):
     assert order(lambda k: box(cell, k, True), n, degree, Scheme()) > degree + 0.9
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
-@pytest.mark.parametrize(("cell", "n"), [("interval", 32), ("triangle", 12)])
+@pytest.mark.parametrize(
+    ("cell", "n"), mostly_slow([("interval", 32), ("triangle", 12)], fast=[("interval", 32)])
+)
 def test_perturbed_simplices(cell, n, degree):
     assert order(lambda k: jittered(box(cell, k, True), k), n, degree, Scheme()) > degree + 0.5
 
@@ -53,6 +56,7 @@ def test_hexahedra():
     assert order(lambda k: box("hexahedron", k, True), 6, 2, Scheme(), 0.05) > 2.9
 
 
+@pytest.mark.slow
 def test_perturbed_tetrahedra():
     assert order(lambda k: jittered(box("tetrahedron", k, True), k), 4, 2, Scheme(), 0.02) > 2.5
 
@@ -77,6 +81,7 @@ def graded(mesh):
         ("quadrilateral", graded),
     ],
 )
+@pytest.mark.slow
 def test_distorted_curved_and_graded_cells(cell, bend, scheme):
     assert order(lambda k: bend(box(cell, k, True)), 24, 2, scheme) > 2.5
 

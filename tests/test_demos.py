@@ -7,7 +7,7 @@ import pytest
 
 from cgweno_dolfinx import Scheme
 from cgweno_dolfinx._problems import PROBLEMS
-from helpers import ROOT, launch
+from helpers import ROOT, launch, mostly_slow
 from studies import kpp_reference, one_dimension
 from studies.cases import averages, curve, solve
 from test_output import frames, table
@@ -23,10 +23,13 @@ def figures(text, before):
     return [float(number) for number in re.findall(rf"{before}\D*?([\d.]+(?:e-\d+)?)", text)]
 
 
-def test_solid_body_rotation(folder):
-    assert figures(demo(folder, "solid_body_rotation", "--dofs", 32), "L1 error") == pytest.approx(
-        [0.07], abs=0.01
-    )
+@pytest.mark.parametrize(
+    ("flag", "error"),
+    mostly_slow([("", 0.045), ("--published", 0.07), ("--sharp", 0.045)], [("", 0.045)]),
+)
+def test_solid_body_rotation(folder, flag, error):
+    output = demo(folder, "solid_body_rotation", "--dofs", 32, *flag.split())
+    assert figures(output, "L1 error") == pytest.approx([error], abs=0.01)
     series = frames(folder / "out/rotation.pvd")
     assert len(series) == 21 and (folder / "out/rotation.png").exists()
     quarter = series[0.25]
@@ -34,6 +37,7 @@ def test_solid_body_rotation(folder):
     assert quarter.cell_data["gamma"].min() < 0.5
 
 
+@pytest.mark.slow
 def test_cylinder_tracer(folder):
     demo(folder, "cylinder_tracer", "--size", 0.125)  # so that the band ends at vertices
     last, rows = (
@@ -46,6 +50,7 @@ def test_cylinder_tracer(folder):
     assert float(rows[14]["mass"]) == pytest.approx(injected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_buckley_leverett(folder):
     assert figures(demo(folder, "buckley_leverett"), "L1 error")[0] < 5e-3
     last = frames(folder / "out/buckley_leverett.pvd")[0.5]
@@ -53,6 +58,7 @@ def test_buckley_leverett(folder):
     assert front == pytest.approx(0.5 * (1 + np.sqrt(3)) / 2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_swirl(folder):
     assert figures(demo(folder, "swirl", "--cells", 20), "L1 error")[0] < 0.03
     series = frames(folder / "out/swirl.pvd")
@@ -60,6 +66,7 @@ def test_swirl(folder):
     assert change[2] < change[1] / 4
 
 
+@pytest.mark.slow
 def test_the_other_tutorials(folder):
     assert np.all(np.array(figures(demo(folder, "advection"), "order")) > [1.7, 2.9, 3.9, 4.9])
     *others, weno = figures(demo(folder, "step_and_bump"), "L1 error")
@@ -103,19 +110,21 @@ def test_burgers_shock_has_no_ripples(degree):
     assert result.error < 3e-3 and result.most < 0.43 and (np.diff(values[x < 0.48]) > -1e-6).all()
 
 
-@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 4], fast=[2]))
 def test_rotation(degree):
     small = solve("rotation", degree, 48, Scheme())
     assert small.error < 0.075 and small.least > -0.01 and small.most < 1.005
 
 
+@pytest.mark.slow
 def test_sharp_rotation():
     result = solve("rotation", 4, 128, Scheme.sharp((0, 1)))
-    assert result.error <= 1.5e-2 and (result.least, result.most) == pytest.approx(
-        (0, 1), abs=1e-12
-    )
+    assert result.error <= 1.5e-2 and result.least == 0
+    # Local bounds never let the cylinder's thin wall rise again, so it keeps what it loses.
+    assert 1 - 1e-6 < result.most <= 1
 
 
+@pytest.mark.slow
 def test_kpp():
     problem = PROBLEMS["kpp"]
     published = solve("kpp", 2, 128, Scheme(**problem.published))
@@ -124,11 +133,13 @@ def test_kpp():
     assert kpp_reference.distance(averages(sharp.solver.u, "kpp")) < 1.2
 
 
+@pytest.mark.slow
 def test_kpp_generator_converges_to_the_stored_reference():
     coarse, fine = (kpp_reference.distance(kpp_reference.generate(n)) for n in (128, 512))
     assert fine < 0.6 and fine < coarse / 2.5
 
 
+@pytest.mark.slow
 def test_reproduction_and_benchmark_fill_their_pages(folder):
     launch(ROOT / "demos/reproduce.py", "--quick", "shock", "kpp", "steady", "--output", folder)
     page = (folder / "verification.md").read_text()

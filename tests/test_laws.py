@@ -17,6 +17,7 @@ from helpers import (
     extremes,
     function,
     mass,
+    mostly_slow,
     rough,
     stepped,
     wave,
@@ -27,7 +28,9 @@ transport = ConservationLaw.transport
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("family", ["Constant", "Lagrange", "DG", "RT"])
+@pytest.mark.parametrize(
+    "family", mostly_slow(["Constant", "Lagrange", "DG", "RT"], fast=["Constant", "RT"])
+)
 def test_velocity_can_change_between_steps(family, backend):
     mesh = box("triangle", periodic=True)
     if family == "Constant":
@@ -49,7 +52,7 @@ def test_velocity_can_change_between_steps(family, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+@pytest.mark.parametrize("family", mostly_slow(["Lagrange", "DG"], fast=["DG"]))
 def test_advective_form_keeps_a_constant(family, backend):
     mesh = box("triangle")
     velocity = fem.Function(fem.functionspace(mesh, (family, 1, (2,))))

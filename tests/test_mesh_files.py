@@ -9,7 +9,17 @@ from dolfinx import fem
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error, read_mesh
 from cgweno_dolfinx._norms import Sampler
-from helpers import WORLD, box, drift, extremes, function, mass, rough, stepped, wave
+from helpers import (
+    WORLD,
+    box,
+    drift,
+    extremes,
+    function,
+    mass,
+    rough,
+    stepped,
+    wave,
+)
 
 pytestmark = pytest.mark.ranks
 

@@ -9,7 +9,19 @@ import pyvista
 
 import cgweno_dolfinx as cgweno
 from cgweno_dolfinx import Monitor, Solver, VTKOutput
-from helpers import CELLS, DIMENSION, WORLD, box, drift, function, mass, rough, wave
+from cgweno_dolfinx._output.render import _scale
+from helpers import (
+    CELLS,
+    DIMENSION,
+    WORLD,
+    box,
+    drift,
+    function,
+    mass,
+    mostly_slow,
+    rough,
+    wave,
+)
 
 
 def frames(path):
@@ -112,15 +124,27 @@ def test_progress(capsys):
     assert "100%" in printed.err and printed.out == ""
 
 
-@pytest.mark.parametrize("cell", ["interval", "hexahedron"])
+@pytest.mark.parametrize(
+    "cell", mostly_slow(["interval", "triangle", "hexahedron"], fast=["interval", "triangle"])
+)
 def test_picture(folder, cell):
     cgweno.save_picture(function(box(cell), 2, rough), folder / "a.png", title="$5 & more")
     pixels = matplotlib.image.imread(folder / "a.png")[..., :3]
     assert (np.ptp(pixels, axis=2) > 0.2).sum() > 1000
 
 
+@pytest.mark.slow
 def test_picture_without_opengl(folder, monkeypatch):
     monkeypatch.setenv("VTK_DEFAULT_OPENGL_WINDOW", "vtkXOpenGLRenderWindow")
     monkeypatch.delenv("DISPLAY", raising=False)
-    cgweno.save_picture(function(box("triangle"), 2, rough), folder / "a.png")
+    cgweno.save_picture(function(box("tetrahedron"), 2, rough), folder / "a.png")
     assert (np.ptp(matplotlib.image.imread(folder / "a.png")[..., :3], axis=2) > 0.2).mean() > 0.3
+
+
+@pytest.mark.parametrize(
+    ("least", "most", "ticks"),
+    [(-0.000126, 0.9966, [0, 0.2, 0.4, 0.6, 0.8, 1]), (0.785, 10.996, [0, 2, 4, 6, 8, 10, 12])],
+)
+def test_colour_bars_have_round_ticks(least, most, ticks):
+    found, ends = _scale(np.array([least, np.nan, most]))
+    assert found == pytest.approx(ticks) and ends == pytest.approx((least, most), abs=0.011 * most)

@@ -21,6 +21,7 @@ from helpers import (
     function,
     jittered,
     mass,
+    mostly_slow,
     rough,
     stepped,
 )
@@ -65,7 +66,7 @@ def swirling(x, t):
 
 @pytest.mark.parametrize("scheme", [Scheme(), Scheme.sharp()], ids=["published", "sharp"])
 @pytest.mark.parametrize("velocity", [rotating, swirling])
-@pytest.mark.parametrize("cell", CELLS[1:])
+@pytest.mark.parametrize("cell", mostly_slow(CELLS[1:], fast=["quadrilateral"]))
 def test_divergence_free_flux_keeps_a_constant(cell, velocity, scheme):
     for mesh in box(cell), distorted(box(cell)):
         u = function(mesh, 1, 0.7)
@@ -73,7 +74,7 @@ def test_divergence_free_flux_keeps_a_constant(cell, velocity, scheme):
         assert extremes(u) == pytest.approx((0.7, 0.7), abs=1e-13)
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["interval"]))
 @given(
     seed=st.integers(0, 2**16),
     method=st.sampled_from(["ho", "lo", "weno"]),

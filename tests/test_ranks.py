@@ -4,8 +4,9 @@ from mpi4py import MPI
 
 import dolfinx
 import pytest
+import ufl
 
-from cgweno_dolfinx import Scheme, Solver
+from cgweno_dolfinx import ConservationLaw, Scheme, Solver
 from helpers import (
     BACKENDS,
     CELLS,
@@ -16,8 +17,11 @@ from helpers import (
     burgers,
     distance,
     drift,
+    elements,
     function,
+    jittered,
     launch,
+    mostly_slow,
     rough,
     stepped,
 )
@@ -26,10 +30,16 @@ needs_ranks = pytest.mark.skipif(WORLD.size == 1, reason="compares several ranks
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_marked_tests_pass_in_parallel(ranks):
-    options = "-q", "-x", "-m", "ranks", "-p", "no:cacheprovider"
-    assert " passed" in launch("-m", "pytest", *options, ranks=ranks, cwd=ROOT).stdout
+@pytest.mark.parametrize(
+    ("ranks", "marks"),
+    mostly_slow(
+        [(2, "ranks and not slow"), (2, "ranks and slow"), (3, "ranks")],
+        [(2, "ranks and not slow")],
+    ),
+)
+def test_marked_tests_pass_in_parallel(ranks, marks):
+    options = "-q", "-x", "-m", marks, "-p", "no:cacheprovider"
+    assert " passed" in launch("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2000).stdout
 
 
 def assert_ranks_agree(make_mesh, degree, law, scheme, backend="auto"):
@@ -46,7 +56,7 @@ def assert_ranks_agree(make_mesh, degree, law, scheme, backend="auto"):
 @needs_ranks
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["quadrilateral"]))
 def test_published_scheme(cell, periodic, backend):
     law = (drift if periodic else burgers)(DIMENSION[cell])
     assert_ranks_agree(lambda comm: box(cell, None, periodic, comm), 2, law, Scheme(), backend)
@@ -54,10 +64,25 @@ def test_published_scheme(cell, periodic, backend):
 
 @pytest.mark.ranks
 @needs_ranks
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["tetrahedron"]))
 def test_bounded_scheme(cell):
     law, scheme = drift(DIMENSION[cell]), Scheme.sharp((0, 1))
     assert_ranks_agree(lambda comm: box(cell, None, True, comm), 3, law, scheme)
+
+
+@pytest.mark.ranks
+@needs_ranks
+@elements(("triangle", 2), ("quadrilateral", 2))
+def test_local_bounds_on_irregular_cells_with_a_source(cell, degree):
+    n = {1: 24, 2: 8, 3: 4}[DIMENSION[cell]]
+    law = ConservationLaw.transport(
+        lambda x, t: ufl.as_vector([1 - y * t for y in x]),
+        source=lambda u, x, t: x[0] - u,
+        inflow=lambda x, t: 0.2 + t,
+    )
+    assert_ranks_agree(
+        lambda comm: jittered(box(cell, n, False, comm), n), degree, law, Scheme.sharp()
+    )
 
 
 @pytest.mark.ranks
@@ -82,7 +107,9 @@ def test_mesh_without_ghost_cells(backend):
 @pytest.mark.ranks
 @needs_ranks
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral"])
+@pytest.mark.parametrize(
+    "cell", mostly_slow(["interval", "triangle", "quadrilateral"], fast=["interval"])
+)
 def test_ranks_without_cells(cell, backend):
     law, scheme = burgers(DIMENSION[cell], inflow=0.5), Scheme(bounds=(0, 1), stencil="barycenter")
     assert_ranks_agree(lambda comm: box(cell, 1, False, comm), 2, law, scheme, backend)

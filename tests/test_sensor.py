@@ -16,8 +16,10 @@ from helpers import (
     distance,
     distorted,
     drift,
+    elements,
     extremes,
     function,
+    mostly_slow,
     rough,
     stepped,
     wave,
@@ -29,7 +31,7 @@ def gamma(mesh, degree, values, backend="auto", **options):
     return Solver(law, function(mesh, degree, values), Scheme(**options), backend=backend).gamma
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["triangle"]))
 @given(
     degree=st.integers(1, 4),
     seed=st.integers(0, 2**16),
@@ -46,8 +48,7 @@ def test_gamma_is_one_for_a_global_polynomial(cell, degree, seed, stencil):
     assert extremes(result)[0] > 1 - 1e-8
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
-@pytest.mark.parametrize("cell", CELLS)
+@elements(("interval", 1), ("quadrilateral", 4), ("tetrahedron", 2))
 def test_gamma_is_zero_at_a_jump_and_one_where_flat(cell, degree):
     result = gamma(box(cell, 4), degree, lambda x: 1.0 * (x[0] > 0.4))
     x = result.function_space.tabulate_dof_coordinates()[:, 0]
@@ -55,7 +56,7 @@ def test_gamma_is_zero_at_a_jump_and_one_where_flat(cell, degree):
     assert (result.x.array[(x < 0.25) | (x > 0.5)] > 0.999).all()
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["interval"]))
 @given(
     degree=st.integers(1, 4),
     scale=st.sampled_from([1e-9, -3.0, 1e12]),

@@ -6,11 +6,11 @@ import ufl
 
 from cgweno_dolfinx import Scheme, l1_error, solve_steady
 from cgweno_dolfinx._parallel import value_range
-from helpers import BACKENDS, WORLD, box, burgers, drift, function, jittered
+from helpers import BACKENDS, WORLD, box, burgers, drift, function, jittered, mostly_slow
 from studies import steady
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 3], fast=[1]))
 def test_order_on_irregular_triangles(degree):
     meshes = [jittered(box("triangle", n), n) for n in (8, 32)]
     errors = [steady.smooth_error(mesh, degree)[0] for mesh in meshes]

@@ -10,17 +10,18 @@ from hypothesis import strategies as st
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error
 from cgweno_dolfinx._norms import Sampler
 from helpers import (
-    CELLS,
     DIMENSION,
     WORLD,
     box,
     burgers,
     distance,
     drift,
+    elements,
     extremes,
     function,
     jittered,
     mass,
+    mostly_slow,
     rough,
     stepped,
     wave,
@@ -44,7 +45,7 @@ FLUXES = [
 ]
 
 
-@pytest.mark.parametrize(("flux", "derivative"), FLUXES)
+@pytest.mark.parametrize(("flux", "derivative"), mostly_slow(FLUXES, fast=FLUXES[1:2]))
 @given(seed=st.integers(0, 2**16))
 def test_wave_speed_bounds_each_cells_range_closely(flux, derivative, seed):
     u = function(box("interval"), 1, 0.0)
@@ -55,8 +56,7 @@ def test_wave_speed_bounds_each_cells_range_closely(flux, derivative, seed):
     assert (true <= bound + 1e-12).all() and (bound <= 1.4 * true + 0.2).all()
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
-@pytest.mark.parametrize("cell", CELLS)
+@elements(("interval", 4), ("triangle", 2), ("quadrilateral", 3), ("hexahedron", 1))
 def test_automatic_step_is_stable_and_not_timid(cell, degree):
     mesh = jittered(box(cell, 4, True), 4)
     u = function(mesh, degree, lambda x: np.sin(1e4 * (x[0] + 3 * x[1] + 7 * x[2]) ** 2))

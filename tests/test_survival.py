@@ -10,7 +10,17 @@ from pathlib import Path
 import pytest
 
 from cgweno_dolfinx import Checkpoint, Monitor, Scheme, Solver
-from helpers import WORLD, box, burgers, command, drift, function, launch, rough
+from helpers import (
+    WORLD,
+    box,
+    burgers,
+    command,
+    drift,
+    function,
+    launch,
+    mostly_slow,
+    rough,
+)
 from test_output import frames, table
 
 RUN = """
@@ -49,7 +59,9 @@ def restored(folder):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("ranks", "delay"), [(1, 0.011), (1, 0.037), (2, 0.023)])
+@pytest.mark.parametrize(
+    ("ranks", "delay"), mostly_slow([(1, 0.011), (1, 0.037), (2, 0.023)], fast=[(1, 0.011)])
+)
 def test_killed_run_leaves_usable_files(folder, ranks, delay):
     assert signalled(folder, signal.SIGKILL, "often", ranks, delay) != 0
     solver = restored(folder)
@@ -59,7 +71,10 @@ def test_killed_run_leaves_usable_files(folder, ranks, delay):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    mostly_slow([(signal.SIGINT, 1), (signal.SIGTERM, 2)], fast=[(signal.SIGTERM, 2)]),
+)
 def test_signal_ends_at_a_whole_step_with_everything_saved(folder, number, ranks):
     assert signalled(folder, number, "seldom", ranks) != 0
     solver = restored(folder)
@@ -74,6 +89,7 @@ stepped(Solver(drift(1), function(box("interval"), 1, rough), Scheme(method="cg"
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_cache_survives_a_killed_compilation_and_ranks_that_compile_at_once(folder):
     cache = {"XDG_CACHE_HOME": str(folder)}
     words, environment = command("-c", SMALL_RUN)
@@ -108,7 +124,10 @@ def test_exception_on_one_rank_reaches_all():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ending", ["solver.run(1, callbacks=[fail])", "fail(solver)"])
+@pytest.mark.parametrize(
+    "ending",
+    mostly_slow(["solver.run(1, callbacks=[fail])", "fail(solver)"], fast=["fail(solver)"]),
+)
 def test_failure_while_the_others_wait_ends_the_job(ending):
     script = f"""
 from helpers import *
@@ -130,6 +149,7 @@ def resident_megabytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_many_steps():
     solver = Solver(
         burgers(1, inflow=0.5), function(box("interval"), 1, rough), Scheme(bounds=(0, 1))
@@ -142,6 +162,7 @@ def test_memory_is_flat_over_many_steps():
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(("cell", "backend"), [("quadrilateral", "kernels"), ("triangle", "forms")])
+@pytest.mark.slow
 def test_memory_is_flat_over_many_solvers(cell, backend):
     u, sizes = function(box(cell, 24), 2, rough), []
     for count in 10, 100 if WORLD.size == 1 else 15:
@@ -149,3 +170,26 @@ def test_memory_is_flat_over_many_solvers(cell, backend):
             Solver(drift(2), u, Scheme(bounds=(0, 1)), backend=backend)
         sizes.append(resident_megabytes())
     assert sizes[1] - sizes[0] < 10
+
+
+FIRST_RUN = """
+from helpers import *
+from cgweno_dolfinx import *
+from cgweno_dolfinx._kernels import sensor, volume
+stepped(Solver(drift(2), function(box("quadrilateral"), 2, rough), Scheme.sharp()))
+kernels = volume.residual, volume.gradient_moments, sensor._project, sensor._sense_all
+counts = WORLD.gather(sum(sum(kernel.stats.cache_misses.values()) for kernel in kernels))
+if counts:
+    print(*counts)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_first_run_says_once_that_it_compiles_and_shares_the_work(folder):
+    first, second = (
+        launch("-c", FIRST_RUN, ranks=2, env={"XDG_CACHE_HOME": str(folder)}) for _ in range(2)
+    )
+    compiled = list(map(int, first.stdout.split()))
+    assert first.stderr.count("compiling") == 1 and sum(compiled) == 4 and min(compiled) > 0
+    assert "compiling" not in second.stderr and second.stdout.split() == ["0", "0"]

@@ -11,6 +11,7 @@ from cgweno_dolfinx import _compat
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._mass.base import Mass, recover
 from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._quadrature import Rule
 from cgweno_dolfinx._terms import Terms
 
@@ -36,12 +37,13 @@ def galerkin_form(grid: Discretization, terms: Terms) -> ufl.Form:
 class FormBackend:
     """The weak right-hand side: the Galerkin terms less the stabilization.
 
-    With the recovery operator P, g = P grad u and r = gamma high (grad u - g), the stabilization is
-    (r, grad w - P grad w) + ((1 - gamma) low grad u, grad w). Moving P onto r leaves none on w.
+    With the recovery operator P, g = P grad u and r = gamma high S (grad u - g), the stabilization
+    is (r, grad w - P grad w) + ((1 - gamma) low S grad u, grad w). Moving P onto r frees w of it.
 
     Args:
         grid: The discretization.
         terms: The law.
+        metric: Gives the shape S of the viscosity.
         recovery_rule: The rule by which P takes moments.
         recovery_mass: The mass matrix of that rule.
 
@@ -54,6 +56,7 @@ class FormBackend:
         self,
         grid: Discretization,
         terms: Terms,
+        metric: Metric,
         recovery_rule: Rule,
         recovery_mass: Mass,
     ) -> None:
@@ -67,8 +70,9 @@ class FormBackend:
         g, recovered_r = fem.Function(vectors), fem.Function(vectors)
         u, w, z = terms.u, ufl.TestFunction(grid.space), ufl.TestFunction(vectors)
         dx, dx_recovery = measure(grid, grid.rule), measure(grid, recovery_rule)
-        r = gamma * high * (ufl.grad(u) - g)
-        stabilization = ufl.dot(r + (1 - gamma) * low * ufl.grad(u), ufl.grad(w)) * dx
+        shape = metric.tensor()
+        r = gamma * high * shape * (ufl.grad(u) - g)
+        stabilization = ufl.dot(r + (1 - gamma) * low * shape * ufl.grad(u), ufl.grad(w)) * dx
         stabilization -= ufl.dot(recovered_r, ufl.grad(w)) * dx_recovery
 
         def compiled(form: ufl.Form) -> Any:

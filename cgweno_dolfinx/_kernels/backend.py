@@ -3,11 +3,12 @@
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.boundary import BoundaryIntegral
-from cgweno_dolfinx._kernels.cells import cell_tables, fill_table
+from cgweno_dolfinx._kernels.cells import cell_tables, fill_table, shape_table
 from cgweno_dolfinx._kernels.recovery import CellRecovery
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
@@ -25,13 +26,14 @@ class KernelBackend:
         self,
         grid: Discretization,
         terms: Terms,
+        metric: Metric,
         recovery_rule: Rule,
         recovery_mass: Mass,
     ) -> None:
         self._u = terms.state
         self._cells = cell_tables(grid, grid.rule)
+        self._shapes = shape_table(grid, metric)
         self._work = rows(volume.slots(grid.dim), max(grid.element.dim, len(grid.rule.weights)))
-        self._residual = Pinned(volume.residual)
         self._recovery: CellRecovery | KroneckerMass
         if isinstance(recovery_mass, KroneckerMass):
             self._recovery = recovery_mass
@@ -56,6 +58,8 @@ class KernelBackend:
 
         self._blend = rows(3, batches(grid.count))
         self.blend = self._blend.reshape(3, batches(grid.count) * LANES)[:, : grid.count]
+        tables_and_vectors = self._no_physics, self._blend, self._shapes, *[self._u.array] * 4
+        self._residual = Pinned(volume.residual, self._cells, *tables_and_vectors, self._work)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -79,6 +83,6 @@ class KernelBackend:
             moments.fill(0.0)
         blend = self._blend[: 0 if method == "cg" else 3]
         vectors = self._u.array, recovered, result.array, moments
-        self._residual(self._cells, physics, blend, *vectors, self._work)
+        self._residual(self._cells, physics, blend, self._shapes, *vectors, self._work)
         if method in ("ho", "weno"):
             self._recovery.add_transpose(self._moments, result)

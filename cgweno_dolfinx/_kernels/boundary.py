@@ -32,7 +32,9 @@ class BoundaryIntegral:
         self._dofs = to_lanes(dofs.reshape(-1, width))
         self._basis = to_lanes(values.reshape(-1, width))
         self._weights = to_lanes(weights.ravel(), fill=0.0)
-        self._work, self._subtract = rows(width), Pinned(_subtract)
+        self._work, self._tables, vector = rows(width), rows(0, 0), np.empty((0, 1))
+        arrays = self._tables, self._dofs, self._basis, self._weights
+        self._subtract = Pinned(_subtract, self._program.tape, *arrays, vector, vector, self._work)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""

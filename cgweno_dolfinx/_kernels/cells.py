@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.geometry import chunks, invert
+from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._quadrature import Rule
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
@@ -39,13 +40,13 @@ class Cells(NamedTuple):
     axes: tuple[int, ...]
 
 
-def cell_tables(grid: Discretization, rule: Rule) -> Cells:
+def cell_tables(grid: Discretization, rule: Rule, with_geometry: bool = True) -> Cells:
     """Tabulate a rule."""
     order, factors, derivatives = _simplex(grid, rule) if rule.line is None else _box(grid, rule)
     matrices = [*factors, *(m.T for m in factors[::-1]), *derivatives, *(m.T for m in derivatives)]
     places, width = grid.geometry.distinct(rule.points), 1 + grid.dim**2
-    geometry = rows(batches(grid.count), len(places) * width)
-    for part in chunks(grid.count, len(places)):
+    geometry = rows(batches(grid.count), len(places) * width * with_geometry)
+    for part in chunks(grid.count * with_geometry, len(places)):
         inverse, determinant = invert(grid.geometry.jacobians(places, part))
         gradients = inverse.swapaxes(-1, -2).reshape(*determinant.shape, -1)
         table = np.concatenate([abs(determinant)[..., None], gradients], axis=-1)
@@ -62,6 +63,16 @@ def cell_tables(grid: Discretization, rule: Rule) -> Cells:
         stride,
         tuple(range(grid.dim)),
     )
+
+
+def shape_table(grid: Discretization, metric: Metric) -> np.ndarray:
+    """The lower triangle of the viscosity's shape: (batches, places * entries, LANES), or empty."""
+    places, lower = grid.geometry.distinct(grid.rule.points), np.tril_indices(grid.dim)
+    table = rows(batches(grid.count), 0 if metric.is_isotropic else len(places) * len(lower[0]))
+    for part in chunks(grid.count if table.size else 0, len(places)):
+        tensors = metric.tensors(places, part)
+        table[part.start // LANES : batches(part.stop)] = to_lanes(tensors[..., *lower])
+    return table
 
 
 def fill_table(tabulator: Tabulator, table: np.ndarray) -> None:

@@ -14,8 +14,9 @@ class CellRecovery:
 
     def __init__(self, cells: Cells, mass: Mass, work: np.ndarray) -> None:
         self._cells, self._mass, self._work = cells, mass, work
-        self._moments = Pinned(volume.gradient_moments)
-        self._divergence = Pinned(volume.weak_divergence)
+        example = cells, np.empty((0, 1)), np.empty((0, 1)), work
+        self._moments = Pinned(volume.gradient_moments, *example)
+        self._divergence = Pinned(volume.weak_divergence, *example)
 
     def gradient(self, u: Ghosted, result: Ghosted) -> None:
         """Set ``result`` to P grad u, ghosts included."""

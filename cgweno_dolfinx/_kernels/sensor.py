@@ -8,7 +8,7 @@ import numpy as np
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._scheme import Scheme
+from cgweno_dolfinx._scheme import Parameters
 from cgweno_dolfinx._sensor.polynomials import Polynomials
 from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
@@ -17,6 +17,7 @@ from cgweno_dolfinx._simd.lanes import (
     any_lane,
     batches,
     load,
+    maximum,
     minimum,
     prefetch,
     rows,
@@ -73,23 +74,24 @@ class CompiledSensor:
     """Computes gamma for the owned cells from the values of ``state``."""
 
     def __init__(
-        self, grid: Discretization, scheme: Scheme, neighbors: Neighbors, state: Ghosted
+        self, grid: Discretization, parameters: Parameters, neighbors: Neighbors, state: Ghosted
     ) -> None:
-        polynomials = Polynomials(grid)
+        scheme = parameters.scheme
+        polynomials = Polynomials(grid, scheme)
         size, dofs = len(polynomials.exponents) - 1, grid.element.dim
         own = 0 if grid.geometry.congruent else batches(grid.count)
         projections, norms = rows(own, size * dofs), rows(own, size * (size + 1) // 2)
-        shared = []
+        common = []
         for part, projection, norm in polynomials.matrices():
             if grid.geometry.congruent:
                 # Symmetry makes most of the semi-norm's entries zero, up to round-off.
                 lengths = np.linalg.norm(norm[0], axis=0)
-                shared = [projection[0, 1:], np.where(abs(norm[0]) > 1e-14 * lengths, norm[0], 0)]
+                common = [projection[0, 1:], np.where(abs(norm[0]) > 1e-14 * lengths, norm[0], 0)]
             else:
                 some = slice(part.start // LANES, batches(part.stop))
                 projections[some] = to_lanes(projection[:, 1:])
                 norms[some] = to_lanes(norm[:, *np.triu_indices(size)])
-        self._cells = _Cells(to_lanes(grid.dofs), compress(shared), projections, norms)
+        self._cells = _Cells(to_lanes(grid.dofs), compress(common), projections, norms)
         self._stencil = _Stencil(
             to_lanes(neighbors.cells),
             to_lanes(neighbors.present * 1.0),
@@ -97,24 +99,29 @@ class CompiledSensor:
             np.ascontiguousarray(polynomials.shifts[:, :2] - 1, dtype=np.uint32),
             np.searchsorted(polynomials.shifts[:, 2], np.arange(grid.dim + 1)).astype(np.uint32),
         )
-        self._state = state
+        self._state, self.discord = state, np.zeros(grid.count)
         # Each cell's coefficients, then its epsilon + beta if smooth cells are to be skipped.
         self._shared = Ghosted(neighbors.index_map, size + scheme.skip_smooth)
-        self._project, self._sense = Pinned(_project), Pinned(_sense_all)
         self._extra: tuple[_Packed, ...] = ()
         if scheme.skip_smooth:
             one = {k: getattr(self._stencil, k)[:1].copy() for k in ("cells", "present", "offsets")}
             tables = self._cells._replace(norms=norms[:1].copy()), self._stencil._replace(**one)
-            self._sense = Pinned(_sense_troubled)
             self._extra = (_Packed(*tables, np.zeros(LANES, dtype=np.uint32)),)
-        self._work = rows(4, max(dofs, size + 1))
+        self._work = work = rows(4, max(dofs, size + 1))
+        settings, shared = Settings.of(parameters, 0.0, 1.0), self._shared.array
+        self._project = Pinned(_project, self._cells, settings, state.array, shared, work)
+        example = self._cells, self._stencil, settings, shared, self.discord, self.discord, work
+        self._sense = Pinned(_sense_troubled if self._extra else _sense_all, *example, *self._extra)
 
     def __call__(self, settings: Settings, gamma: np.ndarray) -> None:
         """Fill ``gamma``, which has an entry for each owned cell."""
         shared, work = self._shared, self._work
         self._project(self._cells, settings, self._state.array, shared.owned, work)
         shared.update_ghosts()
-        self._sense(self._cells, self._stencil, settings, shared.array, gamma, work, *self._extra)
+        results = gamma, self.discord
+        self._sense(
+            self._cells, self._stencil, settings, shared.array, *results, work, *self._extra
+        )
 
 
 @kernel
@@ -156,9 +163,10 @@ def _sense_all(
     settings: Settings,
     polynomials: np.ndarray,
     gamma: np.ndarray,
+    discord: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Fill ``gamma``, (cells,), from the polynomials of the owned and the ghost cells."""
+    """Fill ``gamma`` and ``discord``, (cells,), from the owned and the ghost cells' polynomials."""
     size = polynomials.shape[1]
     for batch in range(len(cells.dofs)):
         result = gamma[batch * LANES : (batch + 1) * LANES]
@@ -166,9 +174,9 @@ def _sense_all(
         for m in range(np.uint32(size)):
             for lane in range(np.uint32(len(result))):
                 work[0, m, lane] = source[lane, m]
-        store(work, 0, _gamma(cells, stencil, settings, batch, polynomials, size, work))
+        _judge(cells, stencil, settings, batch, polynomials, size, work)
         for lane in range(len(result)):
-            result[lane] = work[0, 0, lane]
+            result[lane], discord[batch * LANES + lane] = work[0, 0, lane], work[0, 1, lane]
 
 
 @kernel
@@ -178,6 +186,7 @@ def _sense_troubled(
     settings: Settings,
     polynomials: np.ndarray,
     gamma: np.ndarray,
+    discord: np.ndarray,
     work: np.ndarray,
     packed: _Packed,
 ) -> None:
@@ -185,7 +194,7 @@ def _sense_troubled(
     size, filled = polynomials.shape[1] - 1, 0
     for cell in range(np.uint32(len(gamma))):
         batch, lane = cell // np.uint32(LANES), cell % np.uint32(LANES)
-        gamma[cell], smoothest = 1.0, math.inf
+        gamma[cell], discord[cell], smoothest = 1.0, 0.0, math.inf
         for slot in range(stencil.cells.shape[1]):
             smoothest = min(
                 smoothest, polynomials[stencil.cells[batch, slot, lane], np.uint32(size)]
@@ -201,11 +210,9 @@ def _sense_troubled(
             packed.numbers[filled] = cell
             filled += 1
         if filled == LANES or (filled and cell + 1 == len(gamma)):
-            store(
-                work, 0, _gamma(packed.cells, packed.stencil, settings, 0, polynomials, size, work)
-            )
+            _judge(packed.cells, packed.stencil, settings, 0, polynomials, size, work)
             for k in range(filled):
-                gamma[packed.numbers[k]] = work[0, 0, k]
+                gamma[packed.numbers[k]], discord[packed.numbers[k]] = work[0, 0, k], work[0, 1, k]
             filled = 0
 
 
@@ -216,7 +223,7 @@ def _copy_lane(table: np.ndarray, batch: int, lane: int, target: np.ndarray, pla
 
 
 @step
-def _gamma(
+def _judge(
     cells: _Cells,
     stencil: _Stencil,
     settings: Settings,
@@ -224,15 +231,15 @@ def _gamma(
     polynomials: np.ndarray,
     size: int,
     work: np.ndarray,
-) -> np.ndarray:
-    """gamma for a batch whose own polynomials are in ``work[0]``."""
+) -> None:
+    """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its discord."""
     coefficients, own, other, change = work[0], work[1], work[2], work[3]
     spare = change[size:]
     own_square = _seminorm(cells, batch, size, coefficients, own)
     own_roughness = _roughness(own_square, settings, spare)
     for m in range(size):
         store(change, m, splat(0.0))
-    total = splat(1.0)
+    total, worst = splat(1.0), splat(0.0)
     for slot in range(stencil.cells.shape[1]):
         _extend(stencil, batch, slot, polynomials, size, coefficients)
         square = _seminorm(cells, batch, size, coefficients, other)
@@ -240,10 +247,17 @@ def _gamma(
         linear = settings.weight * load(stencil.present[batch], slot)
         weight = linear * _power(smoother, settings.r, spare)
         total += weight - linear
+        slopes = splat(0.0)
+        for m in range(len(stencil.axis_starts) - 1):
+            difference = load(other, m) - load(own, m)
+            slopes += difference * difference
+        worst = maximum(worst, slopes)
         for m in range(size):
             store(change, m, load(change, m) + weight * (load(other, m) - load(own, m)))
-    ratio = sqrt(_square(change, size)) / (total * (sqrt(own_square) + FLAT))
-    return 1.0 - _power(minimum(ratio, 1.0), settings.q, spare)
+    shift = sqrt(_square(change, size)) / (sqrt(own_square) + FLAT)
+    doubt = minimum(maximum(shift / settings.agreement - 1.0, 0.0), 1.0)
+    store(coefficients, 0, 1.0 - _power(minimum(shift / total, 1.0), settings.q, spare))
+    store(coefficients, 1, settings.scale * doubt * sqrt(worst))
 
 
 @step

@@ -58,16 +58,18 @@ def residual(
     cells: Cells,
     physics: Physics,
     blend: np.ndarray,
+    shapes: np.ndarray,
     u: np.ndarray,
     recovered: np.ndarray,
     result: np.ndarray,
     moments: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Add (flux - r - low grad u, grad w) + (source, w) to ``result``, and (r, w) to ``moments``.
+    """Add (flux - r - low S grad u, grad w) + (source, w) to ``result``, and (r, w) to ``moments``.
 
-    Here r = high (grad u - recovered). high and low are those of ``blend``, (3, batches, LANES),
-    times gamma and 1 - gamma. Any of ``blend``, ``recovered`` and ``moments`` may be empty.
+    Here r = high S (grad u - recovered). high and low are those of ``blend``, (3, batches, LANES),
+    times gamma and 1 - gamma, and S is in ``shapes``. Any of ``blend``, ``shapes``, ``recovered``
+    and ``moments`` may be empty.
     """
     dim, values = len(cells.axes), work[_VALUES]
     reference, fluctuation = work[_VECTORS:], work[_VECTORS + dim :]
@@ -96,12 +98,15 @@ def residual(
             _look_ahead(cells, batch, q, u, result, tables, count)
             run(tape)
             weight = _weight(cells, geometry, q)
+            if len(recovered):
+                for i in range(dim):
+                    store(work[0], i, load(registers, 1 + i) - load(fluctuation[i], q))
             for i in range(dim):
-                flux, gradient = weight * load(registers, tape.outputs[i]), load(registers, 1 + i)
+                flux = weight * load(registers, tape.outputs[i])
                 if is_viscous:
-                    flux -= weight * low * gradient
+                    flux -= weight * low * _shaped(cells, shapes[batch], registers[1:], q, i)
                 if len(recovered):
-                    r = weight * high * (gradient - load(fluctuation[i], q))
+                    r = weight * high * _shaped(cells, shapes[batch], work[0], q, i)
                     store(fluctuation[i], q, r)
                     flux -= r
                 _pull_back(cells, geometry, flux, i, reference, q)
@@ -129,6 +134,19 @@ def weak_divergence(cells: Cells, field: np.ndarray, result: np.ndarray, work: n
                 _pull_back(cells, geometry, weight * load(values[i], q), i, reference, q)
         _test_gradient(cells, reference, work[_VALUES], False)
         _integrate(cells, batch, work[_VALUES], result, 0, work)
+
+
+@kernel
+def weighted_mass(
+    cells: Cells, weights: np.ndarray, u: np.ndarray, result: np.ndarray, work: np.ndarray
+) -> None:
+    """Add (u, w) to ``result``, by the quadrature ``weights``, (batches, points, LANES)."""
+    values = work[_VALUES]
+    for batch in range(len(cells.dofs)):
+        _evaluate(cells, batch, u, 0, values, work)
+        for q in range(len(cells.weights)):
+            store(values, q, load(weights[batch], q) * load(values, q))
+        _integrate(cells, batch, values, result, 0, work)
 
 
 @step
@@ -213,6 +231,19 @@ def _physical(
     dim, total = len(cells.axes), splat(0.0)
     for j in range(dim):
         total += load(geometry, q * cells.stride + 1 + i * dim + j) * load(reference[j], q)
+    return total
+
+
+@step
+def _shaped(cells: Cells, shapes: np.ndarray, vector: np.ndarray, q: int, i: int) -> np.ndarray:
+    """Component i of S times a vector, at point q. Without ``shapes``, S is the identity."""
+    if len(shapes) == 0:
+        return load(vector, i)
+    dim, total = len(cells.axes), splat(0.0)
+    first = q * (dim * (dim + 1) // 2) if cells.stride else 0
+    for j in range(dim):
+        row, column = max(i, j), min(i, j)
+        total += load(shapes, first + row * (row + 1) // 2 + column) * load(vector, j)
     return total
 
 

@@ -17,7 +17,7 @@ def choose_mass(
 ) -> Mass:
     """PETSc's KSP, unless the kernels have a faster way and the user has not set it up."""
     if grid.lumped:
-        return DiagonalMass(grid)
+        return DiagonalMass(grid, grid.nodal if grid.geometry.affine else grid.gauss)
     if compiled and not petsc_options:
         if (lattice := find_lattice(grid)) is not None:
             return KroneckerMass(grid, lattice)

@@ -4,13 +4,14 @@ import numpy as np
 
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._quadrature import Rule
 
 
 class DiagonalMass:
-    """Division by the weights of the nodal rule."""
+    """Division by the integrals of the basis functions, as a rule gives them."""
 
-    def __init__(self, grid: Discretization) -> None:
-        inverse = 1 / grid.integrals(grid.nodal).owned
+    def __init__(self, grid: Discretization, rule: Rule) -> None:
+        inverse = 1 / grid.integrals(rule).owned
         # NumPy is slow to broadcast along a short last axis.
         self._inverse = {width: np.repeat(inverse, width, axis=1) for width in {1, grid.gdim}}
 

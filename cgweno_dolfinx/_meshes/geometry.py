@@ -37,6 +37,7 @@ class Geometry:
         dim, gdim: The dimension of the cells, and that of the space, which is greater on a surface.
         affine: Whether every cell, on every rank, has a constant Jacobian.
         congruent: Whether this rank's cells are all translates of one another.
+        regular: The map to the reference cell from a cube, or a regular simplex, of its volume.
         tolerance: For each cell, the distance within which its coordinates count as equal.
     """
 
@@ -49,6 +50,8 @@ class Geometry:
         self.vertices = basix.geometry(self.cell)
         self.midpoint = self.vertices.mean(axis=0, keepdims=True)
         self.is_simplex = len(self.vertices) != 2**self.dim  # an interval counts as a box
+        edges = np.linalg.cholesky(np.eye(self.dim) + self.is_simplex).T
+        self.regular = np.linalg.inv(edges) * np.linalg.det(edges) ** (1 / self.dim)
 
         nodes = mesh.geometry.x[:, : self.gdim][_compat.geometry_dofmap(mesh)[: self.count]]
         self._origins = nodes[:, :1].copy()
@@ -74,6 +77,10 @@ class Geometry:
         """dx_i / dX_j at reference points: (cells, points, i, j)."""
         derivatives = self._basis(points)[1:]
         return np.tensordot(self._nodes[cells], derivatives, axes=(1, 2)).transpose(0, 3, 1, 2)
+
+    def frames(self, points: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """As ``jacobians``, but from the regular cell, which favours no vertex of a simplex."""
+        return self.jacobians(points, cells) @ self.regular
 
     def tangents(self, cells: slice = slice(None)) -> np.ndarray:
         """Orthonormal axes of the cells at their centres: (cells, gdim, dim)."""

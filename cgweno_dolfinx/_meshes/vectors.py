@@ -1,7 +1,11 @@
 """Arrays that are spread over the ranks, with ghost rows."""
 
+import functools
 from typing import Any
 
+from petsc4py import PETSc
+
+import numpy as np
 from dolfinx import la
 
 
@@ -28,6 +32,24 @@ class Ghosted:
         """Add the ghosts' values to their owners'."""
         if self._is_shared:
             self._vector.scatter_reverse(la.InsertMode.add)
+
+    def share_maxima(self) -> None:
+        """Give every copy of an entry the greatest value of them all."""
+        if self._is_shared:
+            self._petsc.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+            self._vector.scatter_forward()
+
+    @functools.cached_property
+    def _petsc(self) -> PETSc.Vec:
+        """The same memory. DOLFINx can only add or insert into the owners."""
+        index_map, width = self._vector.index_map, self.array.shape[1]
+        return PETSc.Vec().createGhostWithArray(
+            np.asarray(index_map.ghosts, dtype=PETSc.IntType),
+            self._vector.array,
+            size=(self.owned.size, index_map.size_global * width),
+            bsize=width,
+            comm=index_map.comm,
+        )
 
     @classmethod
     def of(cls, function: Any) -> "Ghosted":

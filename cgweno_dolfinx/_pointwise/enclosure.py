@@ -47,7 +47,16 @@ class Enclosure:
         self._is_tight = (
             uses <= 1 and graph.polynomial_degree(root, Depends.STATE, lambda _: 1) <= 2
         )
-        self._bound = Pinned(_bound)
+        self._bound = Pinned(
+            _bound,
+            self._program.tape,
+            self._no_ranges,
+            self._tables,
+            0.0,
+            0.0,
+            self._site_of_lane,
+            self._bounds,
+        )
         self.refresh()
 
     def refresh(self) -> None:

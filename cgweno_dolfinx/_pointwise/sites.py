@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from cgweno_dolfinx import _compat
-from cgweno_dolfinx._meshes.geometry import Geometry, chunks
+from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.translate import constant_value
@@ -92,6 +92,10 @@ class Tabulator:
         if kind == "normal":
             vectors = sites.area_vectors(part)
             return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+        if kind == "inverse frame":
+            places = sites.geometry.distinct(sites.points)
+            inverse, _ = invert(sites.geometry.frames(places, sites.cells[part]))
+            return inverse.reshape(*inverse.shape[:2], -1)
         if kind == "x":
             return sites.select(sites.geometry.positions(sites.points, sites.cells[part]), part)
         return sites.select(self._evaluate_fields(sites.geometry.mesh, sites.cells[part]), part)

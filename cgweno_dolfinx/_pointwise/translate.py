@@ -1,11 +1,12 @@
 """From UFL expressions to scalar graphs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from cgweno_dolfinx._pointwise.graph import Depends, Node, apply, number, variable
@@ -28,6 +29,16 @@ _SAME_MEANING = {
         for name in "sqrt exp ln sin cos sinh cosh tanh asin acos atan erf".split()  # noqa: SIM905
     },
 }
+_REWRITTEN: dict[type, Callable[..., Node]] = {
+    classes.GT: lambda a, b: apply("lt", b, a),
+    classes.GE: lambda a, b: apply("le", b, a),
+    classes.EQ: lambda a, b: apply("min", apply("le", a, b), apply("le", b, a)),
+    classes.NE: lambda a, b: apply("max", apply("lt", a, b), apply("lt", b, a)),
+    classes.NotCondition: lambda a: apply("sub", 1.0, a),
+    classes.Tan: lambda a: apply("sin", a) / apply("cos", a),
+    classes.Power: lambda a, b: _power(a, b),
+}
+_Part = tuple[int, ...]
 
 
 class UntranslatableError(ValueError):
@@ -37,8 +48,8 @@ class UntranslatableError(ValueError):
 class Source(NamedTuple):
     """Names an input: where its values come from, and which component.
 
-    ``kind`` is "u", "gradient", "x", "normal", "constant" (``origin`` is a DOLFINx Constant) or
-    "field" (``origin`` is a scalar UFL expression, which DOLFINx evaluates).
+    ``kind`` is "u", "gradient", "x", "normal", "inverse frame", "constant" (``origin`` is a DOLFINx
+    Constant) or "field" (``origin`` is a scalar UFL expression, which DOLFINx evaluates).
     """
 
     kind: str
@@ -54,62 +65,79 @@ def gradient(axis: int) -> Node:
     return variable(Source("gradient", (axis,)), Depends.STATE)
 
 
+def inverse_frame(entry: int) -> Node:
+    """The input for an entry, counted by rows, of the inverse of ``Geometry.frames``."""
+    return variable(Source("inverse frame", (entry,)), Depends.SPACE)
+
+
 def constant_value(node: Node) -> float:
     """The present value of an input that stands for a Constant."""
     return node.value.origin.value[node.value.component]
 
 
 class Translator:
-    """Translates expressions in the Function ``u`` and the solver's own Constants."""
+    """Translates expressions in the Function ``u`` and the solver's own Constants.
+
+    It resolves indices itself, since UFL's ``expand_indices`` takes every component of a vector
+    variable for the first, and copies each shared part of an expression.
+    """
 
     def __init__(self, u: Any, *own_constants: Any) -> None:
         self._u, self._own = u, own_constants
+        self._lowered: dict[int, tuple[Any, Any]] = {}  # keeps alive whatever an id stands for
+        self._done: dict[tuple, Node] = {}
 
     def __call__(self, expression: Any) -> list[Node]:
         """One node for each component."""
-        lowered = expand_derivatives(ufl.as_ufl(expression))
-        done: dict[Any, Node] = {}
-        return [
-            self._node(expand_indices(lowered[index] if index else lowered), done)
-            for index in np.ndindex(*lowered.ufl_shape)
-        ]
+        if id(expression) not in self._lowered:
+            self._lowered[id(expression)] = expression, expand_derivatives(ufl.as_ufl(expression))
+        _, lowered = self._lowered[id(expression)]
+        return [self._node(lowered, part, {}) for part in np.ndindex(*lowered.ufl_shape)]
 
-    def _node(self, expression: Any, done: dict[Any, Node]) -> Node:
-        if expression not in done:
-            done[expression] = self._translate(expression, done)
-        return done[expression]
+    def _node(self, expression: Any, part: _Part, indices: dict[int, int]) -> Node:
+        """A component of an expression, for these values of its free indices."""
+        free = () if isinstance(expression, classes.Condition) else expression.ufl_free_indices
+        key = id(expression), part, *(indices[index] for index in free)
+        if key not in self._done:
+            self._done[key] = self._resolve(expression, part, indices)
+        return self._done[key]
 
-    def _translate(self, expression: Any, done: dict[Any, Node]) -> Node:
+    def _resolve(self, expression: Any, part: _Part, indices: dict[int, int]) -> Node:
+        operands = expression.ufl_operands
+        if isinstance(expression, classes.Indexed):
+            part = tuple(
+                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
+                for i in operands[1]
+            )
+        elif isinstance(expression, classes.ComponentTensor):
+            indices, part = indices | {i.count(): part[k] for k, i in enumerate(operands[1])}, ()
+        elif isinstance(expression, classes.ListTensor):
+            operands, part = operands[part[0] :], part[1:]
+        elif isinstance(expression, classes.IndexSum):
+            index, count = expression.index().count(), expression.dimension()
+            terms = [self._node(operands[0], part, indices | {index: k}) for k in range(count)]
+            return sum(terms, number(0))
+        elif not isinstance(expression, classes.Variable | classes.Real | classes.Conj):
+            return self._translate(expression, part, indices)
+        return self._node(operands[0], part, indices)
+
+    def _translate(self, expression: Any, part: _Part, indices: dict[int, int]) -> Node:
         kind = type(expression)
         if isinstance(expression, classes.Zero | classes.RealValue):
-            return number(float(expression))
-        if isinstance(expression, classes.Variable | classes.Real | classes.Conj):
-            return self._node(expression.ufl_operands[0], done)
-        if isinstance(expression, classes.Indexed | classes.Terminal | classes.BesselFunction):
-            return self._input(expression)
-        operands = [self._node(operand, done) for operand in expression.ufl_operands]
+            return number(0.0 if kind is classes.Zero else float(expression))
+        if isinstance(expression, classes.Identity | classes.PermutationSymbol):
+            return number(float(expression[part]))
+        if kind not in _SAME_MEANING and kind not in _REWRITTEN:
+            return self._input(expression, part)
+        operands = [
+            self._node(operand, part if operand.ufl_shape else (), indices)
+            for operand in expression.ufl_operands
+        ]
         if kind in _SAME_MEANING:
             return apply(_SAME_MEANING[kind], *operands)
-        if kind in (classes.GT, classes.GE):
-            return apply("lt" if kind is classes.GT else "le", *operands[::-1])
-        if kind is classes.EQ:
-            return apply("le", *operands) * apply("le", *operands[::-1])
-        if kind is classes.NE:
-            return apply("lt", *operands) + apply("lt", *operands[::-1])
-        if kind is classes.NotCondition:
-            return apply("sub", 1.0, *operands)
-        if kind is classes.Tan:
-            return apply("sin", *operands) / apply("cos", *operands)
-        if kind is classes.Power:
-            return _power(*operands)
-        return self._input(expression)
+        return _REWRITTEN[kind](*operands)
 
-    def _input(self, expression: Any) -> Node:
-        base = expression
-        component: tuple[int, ...] = ()
-        if isinstance(expression, classes.Indexed):
-            base, indices = expression.ufl_operands
-            component = tuple(map(int, indices))
+    def _input(self, base: Any, component: _Part) -> Node:
         if base is self._u:
             return STATE
         if isinstance(base, classes.Grad) and base.ufl_operands[0] is self._u:
@@ -123,9 +151,10 @@ class Translator:
             return variable(
                 Source("constant", component, base), Depends.STAGE if own else Depends.DATA
             )
-        terminals = list(traverse_unique_terminals(expression))
+        terminals = list(traverse_unique_terminals(base))
         if any(terminal is own for terminal in terminals for own in (self._u, *self._own)):
             raise UntranslatableError(f"{type(base).__name__} of u or t has no compiled form")
+        expression = base[component] if component else base
         return variable(Source("field", (), expression), Depends.SPACE | Depends.DATA)
 
 

@@ -5,6 +5,7 @@ Extending all of Q_p would inflate the neighbours' beta, and blind the sensor. O
 coordinates are those of the cell's tangent plane.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._meshes.geometry import chunks
+from cgweno_dolfinx._meshes.geometry import chunks, invert
+from cgweno_dolfinx._scheme import Scheme
 
 
 def _exponents(dim: int, degree: int) -> np.ndarray:
@@ -41,10 +43,10 @@ class Polynomials:
             constant is left out, since no semi-norm sees it.
     """
 
-    def __init__(self, grid: Discretization) -> None:
-        self._grid = grid
+    def __init__(self, grid: Discretization, scheme: Scheme) -> None:
+        self._grid, self._follows_cells = grid, scheme.preset == "sharp"
         self.exponents = _exponents(grid.dim, grid.degree)
-        index = {tuple(k): i for i, k in enumerate(self.exponents)}
+        self._index = index = {tuple(k): i for i, k in enumerate(self.exponents)}
         unit = np.eye(grid.dim, dtype=int)
         steps = [
             (index[tuple(k - unit[axis])], index[tuple(k)], axis)
@@ -54,6 +56,7 @@ class Polynomials:
             for k in self.exponents[self.exponents[:, axis] == power]
             if k.sum() > 1
         ]
+        self._basis = grid.basis(grid.gauss.points)[0]
         self.shifts = np.array(steps, dtype=int).reshape(-1, 3)
 
     def matrices(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -61,35 +64,68 @@ class Polynomials:
 
         The projection, (cells, monomials, dofs), takes dof values to coefficients c. The
         scaled Sobolev semi-norm is the length of ``norm @ c[1:]``, with ``norm`` upper
-        triangular, (cells, monomials - 1, monomials - 1).
+        triangular, (cells, monomials - 1, monomials - 1). Its derivatives are along the axes of
+        space in units of the cell's size or, in the sharp preset, along the cell's own axes.
         """
-        grid, rule = self._grid, self._grid.gauss
-        basis, orders = grid.basis(rule.points)[0], self.exponents.sum(axis=1)
-        derivatives = self._derivatives()
-        count = 1 if grid.geometry.congruent else grid.count
-        for part in chunks(count, basis.size // 8):
-            sizes = grid.sizes[part, None, None]
-            # In units of the cell's size, the weights h^(2|k| - d) of the semi-norm are all one.
-            roots = np.sqrt(grid.weights(rule, part)[..., None] / sizes**grid.dim)
-            points = grid.geometry.offsets(rule.points, part) @ grid.geometry.tangents(part) / sizes
-            orthonormal, triangle = np.linalg.qr(roots * monomials(points, self.exponents))
-            moments = (orthonormal * roots).transpose(0, 2, 1) @ basis
-            projection = np.linalg.solve(triangle, moments)
-            mass = triangle.transpose(0, 2, 1) @ triangle
-            gram = np.zeros_like(mass)
-            for rows, lowered, factors in derivatives:
-                block = mass[:, lowered[:, None], lowered] * np.outer(factors, factors)
-                gram[:, rows[:, None], rows] += block
-            norm = np.linalg.cholesky(gram[:, 1:, 1:]).transpose(0, 2, 1)
-            yield part, projection / sizes ** orders[:, None], norm * sizes ** orders[1:]
+        grid, geometry = self._grid, self._grid.geometry
+        count = 1 if geometry.congruent else grid.count
+        for part in chunks(count, grid.element.dim * len(grid.gauss.weights) // 8):
+            if not self._follows_cells:
+                sizes = grid.sizes[part, None, None]
+                units = sizes ** self.exponents.sum(axis=1)
+                projection, norm = self._in_frames(part, np.eye(grid.dim) / sizes)
+                yield part, projection / units.swapaxes(1, 2), norm * units[..., 1:]
+                continue
+            frames = geometry.frames(geometry.midpoint, part)[:, 0]
+            frames = geometry.tangents(part).swapaxes(1, 2) @ frames
+            inverse = invert(frames)[0]
+            if not geometry.affine:
+                projection, norm = self._in_frames(part, inverse)
+            elif part.start == 0:  # in their own frames, affine cells are all alike
+                projection, norm = self._in_frames(slice(0, 1), inverse[:1])
+            in_space = norm @ self._substitution(frames)[:, 1:, 1:]
+            yield part, self._substitution(inverse) @ projection, np.linalg.qr(in_space, mode="r")
 
+    def _in_frames(self, part: slice, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two matrices in the variables ``inverse @ (x - centre)``, in which sizes are 1."""
+        grid, rule = self._grid, self._grid.gauss
+        # With a unit size, the weights h^(2|k| - d) of the semi-norm are all one.
+        roots = np.sqrt(
+            grid.weights(rule, part)[..., None] / grid.sizes[part, None, None] ** grid.dim
+        )
+        points = grid.geometry.offsets(rule.points, part) @ grid.geometry.tangents(part)
+        points = points @ inverse.swapaxes(1, 2)
+        orthonormal, triangle = np.linalg.qr(roots * monomials(points, self.exponents))
+        moments = (orthonormal * roots).transpose(0, 2, 1) @ self._basis
+        mass = triangle.transpose(0, 2, 1) @ triangle
+        gram = np.zeros_like(mass)
+        for rows, lowered, factors in self._derivatives:
+            block = mass[:, lowered[:, None], lowered] * np.outer(factors, factors)
+            gram[:, rows[:, None], rows] += block
+        norm = np.linalg.cholesky(gram[:, 1:, 1:]).transpose(0, 2, 1)
+        return np.linalg.solve(triangle, moments), norm
+
+    def _substitution(self, matrices: np.ndarray) -> np.ndarray:
+        """For each matrix A, what takes the coefficients of v(x) to those of v(A x)."""
+        exponents, unit = self.exponents, np.eye(self._grid.dim, dtype=int)
+        result = np.zeros((len(exponents), len(exponents), len(matrices)))
+        result[0, 0] = 1
+        for column, power in enumerate(exponents[1:], 1):
+            axis = power.argmax()
+            lower = np.flatnonzero(exponents.sum(axis=1) == power.sum() - 1)
+            factor = result[lower, self._index[tuple(power - unit[axis])]]
+            for j, step in enumerate(unit):
+                raised = [self._index[tuple(k + step)] for k in exponents[lower]]
+                result[raised, column] += matrices[:, axis, j] * factor
+        return np.ascontiguousarray(result.transpose(2, 0, 1))
+
+    @functools.cached_property
     def _derivatives(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each derivative: the monomials that survive it, what they become, and the factor."""
-        index = {tuple(k): i for i, k in enumerate(self.exponents)}
         result = []
         for order in self.exponents[1:]:
             rows = np.flatnonzero((self.exponents >= order).all(axis=1))
-            lowered = [index[tuple(k - order)] for k in self.exponents[rows]]
+            lowered = [self._index[tuple(k - order)] for k in self.exponents[rows]]
             factors = [math.prod(map(math.perm, k, order)) for k in self.exponents[rows]]
             result.append((rows, np.array(lowered), np.array(factors, dtype=float)))
         return result

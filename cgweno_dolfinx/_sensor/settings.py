@@ -13,6 +13,9 @@ from cgweno_dolfinx._scheme import Parameters
 FLAT = 1e-8
 # A cell is skipped if its epsilon + beta is at most this many times its smoothest neighbour's.
 SMOOTH_RATIO = 2.0
+# Slopes alone tell a peak of degree 2 from a smeared front only on a fine mesh. There, a cell has
+# no discord if its candidates' weighted differences from it add up to less than this part of it.
+_AGREEMENT = {2: 0.5}
 _RELATIVE_EPSILON = 1e-6
 
 
@@ -26,6 +29,7 @@ class Settings(NamedTuple):
     r: float
     beta_exponent: float
     skip_smooth: bool
+    agreement: float
 
     @classmethod
     def of(cls, parameters: Parameters, low: float, high: float) -> "Settings":
@@ -40,7 +44,10 @@ class Settings(NamedTuple):
                 max(scheme.epsilon / min(max(scale, 1e-70), 1e70) ** exponent, 1e-30), 1e30
             )
         weight, q = parameters.neighbor_weight, parameters.q
-        return cls(scale, epsilon, weight, q, parameters.r, exponent, bool(scheme.skip_smooth))
+        agreement = weight * _AGREEMENT.get(parameters.degree, 1e-100)
+        return cls(
+            scale, epsilon, weight, q, parameters.r, exponent, bool(scheme.skip_smooth), agreement
+        )
 
 
 def stencil(grid: Discretization, parameters: Parameters) -> tuple[Neighbors, Parameters]:

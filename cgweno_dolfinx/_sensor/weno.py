@@ -5,7 +5,7 @@ import numpy as np
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._scheme import Scheme
+from cgweno_dolfinx._scheme import Parameters
 from cgweno_dolfinx._sensor.barycenters import BarycenterCandidates
 from cgweno_dolfinx._sensor.polynomials import Polynomials
 from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
@@ -13,14 +13,20 @@ from cgweno_dolfinx._sensor.surfaces import extensions
 
 
 class WenoSensor:
-    """Computes gamma for the owned cells from the values of ``state``."""
+    """Computes gamma for the owned cells from the values of ``state``.
+
+    Attributes:
+        discord: For each owned cell, the greatest difference between its own slope and a
+            candidate's, in the units of u. The slope is the part of the semi-norm's coordinates
+            that the linear monomials span.
+    """
 
     def __init__(
-        self, grid: Discretization, scheme: Scheme, neighbors: Neighbors, state: Ghosted
+        self, grid: Discretization, parameters: Parameters, neighbors: Neighbors, state: Ghosted
     ) -> None:
-        self._grid, self._state = grid, state
-        self._neighbors = neighbors
-        self._polynomials = Polynomials(grid)
+        self._grid, self._state, scheme = grid, state, parameters.scheme
+        self._neighbors, self.discord = neighbors, np.zeros(grid.count)
+        self._polynomials = Polynomials(grid, scheme)
         size = len(self._polynomials.exponents)
         distinct = 1 if grid.geometry.congruent else grid.count
         self._projection = np.empty((distinct, size, grid.element.dim))
@@ -54,6 +60,10 @@ class WenoSensor:
         total = 1 - linear.sum(axis=1) + weights.sum(axis=1)
         change = np.einsum("cl,clm->cm", weights, others - own) / total[:, None]
         ratio = np.linalg.norm(change, axis=1) / (np.linalg.norm(own[:, 0], axis=1) + FLAT)
+        self.discord[:] = 0.0
+        slopes = np.linalg.norm((others - own)[..., : self._grid.dim], axis=2)
+        doubt = np.clip(ratio * total / settings.agreement - 1, 0, 1)
+        self.discord[cells] = settings.scale * doubt * (slopes * self._present[cells]).max(axis=1)
         gamma[:] = 1.0
         gamma[cells] = 1 - np.minimum(ratio, 1) ** settings.q
 

@@ -1,12 +1,13 @@
 """Bounds, over a stretch of time, on what the inflow, the source and the diffusion can do."""
 
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
-import numpy as np
-
 from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._pointwise import graph
+from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
+from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
@@ -18,47 +19,55 @@ class Forcing:
 
     Attributes:
         inflow: For each part of the boundary with an outside state, its cells and that state.
-        supply, reaction, diffusivity, frequency: Those of ``Terms``.
+        supply, reaction, frequency: Those of ``Terms``.
+        diffusivities: The size of the diffusivity in each of ``metrics``.
         depends: What any of the law's terms depend on.
     """
 
-    def __init__(self, grid: Discretization, terms: Terms) -> None:
+    def __init__(self, grid: Discretization, terms: Terms, metrics: Sequence[Metric]) -> None:
         cells = grid.cell_sites(grid.element.points)
-        self._terms = terms
+        self._grid, self._terms = grid, terms
         self._all: list[Enclosure] = []
-        self.depends = Depends.NOTHING
         self.inflow = [
             (part.facets[:, 0], self._enclose(part.outside, grid.facet_sites(part.facets)))
             for part in terms.boundary
             if part.outside is not None
         ]
-        self.supply, self.reaction, self.diffusivity, self.frequency = (
+        self.supply, self.reaction, self.frequency = (
             None if term is None else self._enclose(term, cells)
-            for term in (terms.supply, terms.reaction, terms.diffusivity, terms.frequency)
+            for term in (terms.supply, terms.reaction, terms.frequency)
         )
+        self.diffusivities = [
+            self._enclose(terms.diffusivity, grid.cell_sites(metric.points), metric.norm)
+            for metric in metrics
+        ]
+        self.depends = Depends.NOTHING
+        for enclosure in self._all:
+            self.depends |= enclosure.depends
+
+    def crossings(self) -> list[Enclosure]:
+        """For each part of ``inflow``, the outward speed of the waves; -1 if it has no bounds."""
+        speed = self._terms.normal_speed
+        speed = speed if self._terms.can_translate(speed) else -1.0
+        parts = [part for part in self._terms.boundary if part.outside is not None]
+        return [
+            self._enclose(speed, self._grid.facet_sites(part.facets), lambda nodes: regroup(*nodes))
+            for part in parts
+        ]
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
         for enclosure in self._all:
             enclosure.refresh()
 
-    def _enclose(self, expression: Any, sites: Sites) -> Enclosure:
+    def _enclose(
+        self, expression: Any, sites: Sites, reduce: Callable[[list[Node]], Node] = itemgetter(0)
+    ) -> Enclosure:
         try:
             nodes = self._terms.translate(expression)
         except UntranslatableError as error:
             raise ValueError(
                 f"the step size needs bounds on the inflow, source and diffusivity, but {error}"
             ) from error
-        root = nodes[0] if len(nodes) == 1 else _row_sum_norm(nodes)
-        self.depends |= root.depends
-        self._all.append(Enclosure(root, sites, self._terms.time))
+        self._all.append(Enclosure(reduce(nodes), sites, self._terms.time))
         return self._all[-1]
-
-
-def _row_sum_norm(entries: list[Node]) -> Node:
-    size = round(np.sqrt(len(entries)))
-    norm = graph.number(0)
-    for row in range(size):
-        sizes = (graph.apply("abs", entry) for entry in entries[row * size : (row + 1) * size])
-        norm = graph.apply("max", norm, sum(sizes, graph.number(0)))
-    return norm

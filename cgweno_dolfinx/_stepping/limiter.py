@@ -1,77 +1,107 @@
-"""The bounds limiter: clip the nodal values, and put the clipped mass back as near as it fits.
+"""The limiter: clip the nodal values, and put the clipped mass back as near as it fits.
 
-Each cell gathers its share of the clipped mass, and of the room that its nodes have left within the
+Each cell gathers its share of the clipped mass, and of the room that its nodes have left within its
 bounds. It absorbs what it can, as in the element-based limiters of the paper's section 3, and asks
 ever wider rings of neighbours for room for the rest. Only the clipped mass moves, which for a
 smooth solution is as small as the error. So the order stays, and the time step is not restricted.
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import sums
-from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._parallel import sums, value_range
+from cgweno_dolfinx._simd.jit import Pinned, kernel, step
+from cgweno_dolfinx._stepping.shares import Shares
 
 _RADII = (1, 2, 4, 8, 16, 32, 32, 32)  # in cells, for each round
-_NEGLIGIBLE = 1e-13  # of the integral of |u - bound|: so little may be placed anywhere
+_LOCAL_ROUNDS = 6
+# Parts of the room that is left in all: so little mass may be placed anywhere. Local bounds have no
+# room at all in flat regions, and would spend most rounds on the tails of the ripples there.
+_NEGLIGIBLE, _LOCALLY_NEGLIGIBLE = 1e-13, 1e-10
 _NOTEWORTHY = 1e-6
 
 
-class Limiter:
-    """Keeps the values of ``u`` within bounds.
+class _Cells(NamedTuple):
+    """Each array but the last is (cells, 2).
 
-    Arrays of width 2 hold mass that must be added, with the room above, in their first column; and
-    mass that must be removed, with the room below, in their second.
+    Attributes:
+        limits: The lower and the upper bound.
+        mass: What must be added, and what must be removed.
+        room, free: The room above and below, and the part of it that is not yet used.
+        is_clipped: (cells,).
     """
 
-    def __init__(self, grid: Discretization, u: fem.Function, low: float, high: float) -> None:
-        space, cells = u.function_space, grid.neighbors.index_map
-        self._comm, self._u, self.bounds = grid.comm, Ghosted.of(u), (low, high)
-        self._dofs = space.dofmap.list[: grid.count].astype(np.uint32)
-        self._neighbors = grid.neighbors.cells.astype(np.uint32)
-        valence = Ghosted(space.dofmap.index_map)
-        valence.array[:, 0] = np.bincount(self._dofs.ravel(), minlength=len(valence.array))
-        valence.add_to_owners()
-        valence.update_ghosts()
-        masses = grid.integrals(grid.gauss, space).array[:, 0]
-        self._per_cell = 1 / valence.array[:, 0]
-        self._shares = masses * self._per_cell
-        self._used = Ghosted(space.dofmap.index_map, 2)
-        self._fields = Ghosted(cells, 2), Ghosted(cells, 2)
-        self._mass, self._room, self._free = np.empty((3, grid.count, 2))
-        self._volume = sums(grid.comm, grid.volumes.sum())[0]
-        self._has_warned = False
+    limits: np.ndarray
+    mass: np.ndarray
+    room: np.ndarray
+    free: np.ndarray
+    is_clipped: np.ndarray
 
-    def __call__(self, least: float, most: float) -> None:
-        """Limit ``u``, whose ghosts are up to date and whose values span this range."""
-        low, high = self.bounds
+
+class Limiter:
+    """Keeps the values of ``shares`` within fixed bounds, which may be infinite, and local ones."""
+
+    def __init__(
+        self, grid: Discretization, shares: Shares, low: float, high: float, keeps_range: bool
+    ) -> None:
+        self._comm, self._shares, self.bounds = grid.comm, shares, (low, high)
+        self._neighbors, cells = grid.neighbors.cells.astype(np.uint32), grid.neighbors.index_map
+        self._fields = Ghosted(cells, 2), Ghosted(cells, 2)
+        self._cells = _Cells._make([*np.empty((4, grid.count, 2)), np.empty(grid.count, bool)])
+        example = shares.u, shares.dofs, shares.masses, low, high, self._cells
+        self._collect = Pinned(_collect, *example)
+        self._change = Pinned(_change, *example, shares.change)
+        self._volume = sums(grid.comm, grid.volumes.sum())[0]
+        # Under a maximum principle, room runs out only as the last of a front leaves the domain.
+        self._should_warn = not keeps_range
+
+    def __call__(self, least: float, most: float, local: np.ndarray | None = None) -> None:
+        """Limit the values, whose ghosts are up to date and which span this range.
+
+        ``local``, (cells, 2), holds each cell's own bounds. They give way where what they clip
+        finds no room nearby: then the rise was a true one.
+        """
+        (low, high), size = self.bounds, max(-least, most)
+        if local is not None:
+            self._cells.limits[:] = local
+            if not self._redistribute(low, high, _LOCAL_ROUNDS, _LOCALLY_NEGLIGIBLE, size):
+                self._update(low, high)
+                return
+            self._update(-np.inf, np.inf)
+            least, most = value_range(self._comm, self._shares.u)
         if low <= least and most <= high:
             return
         # A missing bound is put where it has room to spare.
         spare = max(most, low) - min(least, high)
         low, high = max(low, min(least, high) - spare), min(high, max(most, low) + spare)
-        u, mass, room, free = self._u.array.reshape(-1), self._mass, self._room, self._free
-        _collect(u, self._dofs, self._shares, low, high, mass, room)
-        free[:] = room
-        rest, scale = sums(self._comm, _absorb(mass, free), np.minimum(*room.T).sum())
-        for radius in _RADII:
-            if rest <= _NEGLIGIBLE * scale:
+        self._cells.limits[:] = low, high
+        if rest := self._redistribute(low, high, len(_RADII), _NEGLIGIBLE, size):
+            self._place_anywhere()
+            if rest > _NOTEWORTHY * (high - low) * self._volume:
+                self._warn()
+        self._update(low, high)
+
+    def _redistribute(
+        self, low: float, high: float, rounds: int, tolerance: float, size: float
+    ) -> float:
+        """Find room for what is clipped from values of this size; return the mass that has none."""
+        shares = self._shares
+        own = self._collect(shares.u, shares.dofs, shares.masses, low, high, self._cells)
+        rest, room = sums(self._comm, *own)
+        negligible = tolerance * room + 1e-15 * size * self._volume
+        for radius in _RADII[:rounds]:
+            if rest <= negligible:
                 break
             rest = sums(self._comm, self._ask_neighbors(radius))[0]
+        if rest > negligible:
+            return rest
         if rest > 0:
-            self._place_anywhere(rest > _NOTEWORTHY * (high - low) * self._volume)
-
-        self._used.array.fill(0.0)
-        _share_out(room, free, self._dofs, self._used.array)
-        self._used.add_to_owners()
-        _update(
-            self._u.owned.reshape(-1), self._used.array, self._shares, self._per_cell, low, high
-        )
-        self._u.update_ghosts()
+            self._place_anywhere()
+        return 0.0
 
     def _ask_neighbors(self, radius: int) -> float:
         """Move each cell's mass to the cells within ``radius``, in proportion to their room.
@@ -79,10 +109,10 @@ class Limiter:
         The sum over neighbours is symmetric, so what leaves is exactly what arrives. A cell that
         is given too much passes it on in the next round, from a place where room was found.
         """
-        self._fields[0].owned[:] = self._free
-        _request(self._mass, self._spread(radius), self._fields[0].owned)
-        _receive(self._spread(radius), self._free, self._mass)
-        return _absorb(self._mass, self._free)
+        mass, free = self._cells.mass, self._cells.free
+        self._fields[0].owned[:] = free
+        _request(mass, self._spread(radius), self._fields[0].owned)
+        return _receive(self._spread(radius), free, mass)
 
     def _spread(self, radius: int) -> np.ndarray:
         """Sum the first field over neighbours, ``radius`` times over."""
@@ -93,14 +123,23 @@ class Limiter:
             source, target = target, source
         return source.owned
 
-    def _place_anywhere(self, noteworthy: bool) -> None:
-        totals = sums(self._comm, *self._mass.sum(axis=0), *self._free.sum(axis=0))
+    def _place_anywhere(self) -> None:
+        mass, free = self._cells.mass, self._cells.free
+        totals = sums(self._comm, *(column.sum() for column in (*mass.T, *free.T)))
         net = totals[0] - totals[1]
         side = 0 if net > 0 else 1
         if totals[2 + side] > 0:
-            self._free[:, side] *= max(0.0, 1 - abs(net) / totals[2 + side])
-        if noteworthy and not self._has_warned:
-            self._has_warned = True
+            free[:, side] *= max(0.0, 1 - abs(net) / totals[2 + side])
+        mass.fill(0.0)
+
+    def _update(self, low: float, high: float) -> None:
+        shares = self._shares
+        self._change(shares.u, shares.dofs, shares.masses, low, high, self._cells, shares.change)
+        shares.apply(low, high)
+
+    def _warn(self) -> None:
+        if self._should_warn:
+            self._should_warn = False
             warnings.warn(
                 f"the limiter found no room within the bounds {self.bounds} near some of the mass "
                 "that it clipped; it spreads such mass over the domain, and drops what does not "
@@ -112,38 +151,43 @@ class Limiter:
 
 @kernel
 def _collect(
-    u: np.ndarray,
-    dofs: np.ndarray,
-    shares: np.ndarray,
-    low: float,
-    high: float,
-    mass: np.ndarray,
-    room: np.ndarray,
-) -> None:
-    """Each cell's clipped mass and room. On simplices, nodes without positive mass give no room."""
+    u: np.ndarray, dofs: np.ndarray, masses: np.ndarray, least: float, most: float, cells: _Cells
+) -> tuple[float, float]:
+    """Cut the limits to a range, and let each cell absorb what they clip from it.
+
+    Returns the mass that is left, and a measure of all the room. On simplices, nodes without
+    positive mass give no room.
+    """
+    rest = room = 0.0
     for cell in range(len(dofs)):
-        clipped = above = below = 0.0
+        for side in range(2):
+            cells.limits[cell, side] = min(max(cells.limits[cell, side], least), most)
+        low, high = cells.limits[cell, 0], cells.limits[cell, 1]
+        clipped = above = below = moved = 0.0
         for k in range(dofs.shape[1]):
-            value, share = u[dofs[cell, k]], shares[dofs[cell, k]]
+            value, share = u[dofs[cell, k]], masses[dofs[cell, k]]
             inside = min(max(value, low), high)
             clipped += share * (value - inside)
+            moved += abs(value - inside)
             above += max(share, 0.0) * (high - inside)
             below += max(share, 0.0) * (inside - low)
-        mass[cell, 0], mass[cell, 1] = max(clipped, 0.0), max(-clipped, 0.0)
-        room[cell, 0], room[cell, 1] = above, below
+        cells.mass[cell, 0], cells.mass[cell, 1] = max(clipped, 0.0), max(-clipped, 0.0)
+        cells.room[cell, 0], cells.room[cell, 1] = above, below
+        cells.free[cell, 0], cells.free[cell, 1] = above, below
+        cells.is_clipped[cell] = moved > 0
+        rest += _absorb(cells.mass, cells.free, cell)
+        room += min(above, below)
+    return rest, room
 
 
-@kernel
-def _absorb(mass: np.ndarray, free: np.ndarray) -> float:
-    """Let each cell take what it has room for; return the mass that is left."""
-    rest = 0.0
-    for cell in range(len(mass)):
-        for side in range(2):
-            taken = min(mass[cell, side], free[cell, side])
-            mass[cell, side] -= taken
-            free[cell, side] -= taken
-        rest += mass[cell, 0] + mass[cell, 1]
-    return rest
+@step
+def _absorb(mass: np.ndarray, free: np.ndarray, cell: int) -> float:
+    """Let a cell take what it has room for; return the mass that is left."""
+    for side in range(2):
+        taken = min(mass[cell, side], free[cell, side])
+        mass[cell, side] -= taken
+        free[cell, side] -= taken
+    return mass[cell, 0] + mass[cell, 1]
 
 
 @kernel
@@ -167,33 +211,46 @@ def _request(mass: np.ndarray, nearby: np.ndarray, fractions: np.ndarray) -> Non
 
 
 @kernel
-def _receive(fractions: np.ndarray, free: np.ndarray, mass: np.ndarray) -> None:
+def _receive(fractions: np.ndarray, free: np.ndarray, mass: np.ndarray) -> float:
+    """Take in what was sent; return the mass that is still left."""
+    rest = 0.0
     for cell in range(len(mass)):
         for side in range(2):
             mass[cell, side] += fractions[cell, side] * free[cell, side]
+        rest += _absorb(mass, free, cell)
+    return rest
 
 
 @kernel
-def _share_out(room: np.ndarray, free: np.ndarray, dofs: np.ndarray, used: np.ndarray) -> None:
-    """Add to each node the fraction of their room that its cells have used."""
-    for cell in range(len(dofs)):
-        for side in range(2):
-            if free[cell, side] < room[cell, side]:
-                fraction = 1 - free[cell, side] / room[cell, side]
-                for k in range(dofs.shape[1]):
-                    used[dofs[cell, k], side] += fraction
-
-
-@kernel
-def _update(
+def _change(
     u: np.ndarray,
-    used: np.ndarray,
-    shares: np.ndarray,
-    per_cell: np.ndarray,
-    low: float,
-    high: float,
+    dofs: np.ndarray,
+    masses: np.ndarray,
+    least: float,
+    most: float,
+    cells: _Cells,
+    change: np.ndarray,
 ) -> None:
-    for i in range(len(u)):
-        value = min(max(u[i], low), high)
-        change = used[i, 0] * (high - value) - used[i, 1] * (value - low)
-        u[i] = min(max(value + (shares[i] > 0) * per_cell[i] * change, low), high)
+    """Add each cell's change, from ``u`` cut to a range.
+
+    A cell clips, and fills the same fraction of the room at every node. Mass that found no room
+    lifts it as a whole.
+    """
+    room, free = cells.room, cells.free
+    for cell in range(len(dofs)):
+        up = 1 - free[cell, 0] / room[cell, 0] if free[cell, 0] < room[cell, 0] else 0.0
+        down = 1 - free[cell, 1] / room[cell, 1] if free[cell, 1] < room[cell, 1] else 0.0
+        lift = cells.mass[cell, 0] - cells.mass[cell, 1]
+        if lift != 0:
+            total = 0.0
+            for k in range(dofs.shape[1]):
+                total += max(masses[dofs[cell, k]], 0.0)
+            lift /= total
+        elif up == 0 and down == 0 and not cells.is_clipped[cell]:
+            continue
+        low, high = cells.limits[cell, 0], cells.limits[cell, 1]
+        for k in range(dofs.shape[1]):
+            dof = dofs[cell, k]
+            inside = min(max(u[dof], low), high)
+            placed = up * (high - inside) - down * (inside - low) + lift
+            change[dof] += inside - min(max(u[dof], least), most) + (masses[dof] >= 0) * placed

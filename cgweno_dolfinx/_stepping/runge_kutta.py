@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
 _BLOCK = 512  # entries that stay in the fastest cache while all the slopes are added to them
@@ -17,7 +17,8 @@ class RungeKutta:
     def __init__(self, tableau: Tableau, state: Ghosted, rate: Ghosted) -> None:
         self.tableau, self._state, self._rate = tableau, state, rate
         self._rows = [np.array(row) for row in tableau.rows]
-        self._times = [0.0, *(sum(row) for row in tableau.rows[:-1])]
+        self._times = tableau.times
+        self._combine = Pinned(_combine)
         self._start = np.empty(len(state.owned))
         self._slopes = np.empty((len(tableau.rows), len(state.owned)))
 
@@ -25,20 +26,30 @@ class RungeKutta:
         """Take one step. ``operator(t, rate)`` gives du/dt for the present state."""
         state, rate = self._state.owned.reshape(-1), self._rate.owned.reshape(-1)
         self._start[:] = state
-        for slope, row, fraction in zip(self._slopes, self._rows, self._times, strict=True):
+        for row, fraction in zip(self._rows, self._times, strict=True):
             operator(t + fraction * dt, self._rate)
-            slope[:] = rate
-            _combine(self._start, dt, row, self._slopes, state)
+            self._combine(self._start, dt, row, rate, self._slopes, state)
             self._state.update_ghosts()
 
 
 @kernel
 def _combine(
-    start: np.ndarray, dt: float, row: np.ndarray, slopes: np.ndarray, result: np.ndarray
+    start: np.ndarray,
+    dt: float,
+    row: np.ndarray,
+    rate: np.ndarray,
+    slopes: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    """result = start + dt * row @ slopes, on one thread, which BLAS would not promise."""
+    """Make ``rate`` the row's last slope, and set result = start + dt * row @ slopes.
+
+    That takes one thread, which BLAS would not promise.
+    """
     for first in range(0, len(start), _BLOCK):
         total, base = result[first : first + _BLOCK], start[first : first + _BLOCK]
+        new, kept = rate[first : first + _BLOCK], slopes[len(row) - 1, first : first + _BLOCK]
+        for i in range(len(total)):
+            kept[i] = new[i]
         for i in range(len(total)):
             total[i] = base[i]
         for k in range(len(row)):

@@ -7,8 +7,9 @@ import numpy as np
 
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._operator import Operator
-from cgweno_dolfinx._parallel import maxima
+from cgweno_dolfinx._parallel import maxima, sums
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.intervals import UNBOUNDED
 from cgweno_dolfinx._stepping.forcing import Forcing
@@ -40,37 +41,46 @@ class StepSize:
     """Finds steps that are stable for all the values and times that they may meet.
 
     Each cell's eigenvalues are taken to lie in a quarter ellipse, whose axes are the spectral radii
-    of its viscous and its advective term.
+    of its viscous and its advective term. Each row of the stiffness gives a stable step, and the
+    longest is taken.
 
     Attributes:
         previous: The last step that was proposed.
     """
 
-    def __init__(self, operator: Operator, tableau: Tableau) -> None:
+    def __init__(self, operator: Operator, forcing: Forcing, tableau: Tableau) -> None:
         grid, parameters = operator.grid, operator.parameters
         self._comm, self._speed = grid.comm, operator.wave_speed
-        self._forcing = Forcing(grid, operator.terms)
+        self._forcing = forcing
         self._has_data = bool(operator.terms.data)
         self.previous = math.inf
 
-        self._stiffness = operator.stiffness
+        stiffness = operator.stiffness
+        self._diffusive = [rows for _, rows in operator.diffusive_stiffness]
         viscous = max(parameters.omega, parameters.low_order_factor) * self._speed.lengths
         if parameters.scheme.method == "weno":
-            viscous = viscous * _sensor_margin(grid)
-        radii = Ghosted(grid.neighbors.index_map, 2)
-        radii.owned[:, 0] = 0 if parameters.split else viscous * self._stiffness
-        radii.owned[:, 1] = _ADVECTIVE_RADIUS * np.sqrt(self._stiffness)
+            viscous = viscous * _sensor_margin(grid, operator.metric)
+        radii = Ghosted(grid.neighbors.index_map, 2 * len(stiffness))
+        radii.owned.T[:] = np.vstack(
+            [
+                viscous * stiffness * (not parameters.split),
+                _ADVECTIVE_RADIUS * np.sqrt(stiffness),
+            ]
+        )
         radii.update_ghosts()
         # A nonlinear wave may carry its speed into a neighbour within the step.
         spreads = not operator.terms.is_linear
         nearby = radii.array[grid.neighbors.cells].max(axis=1) if spreads else radii.owned
-        self._radii = np.maximum(nearby, radii.owned).T
+        self._radii = np.array(np.split(np.maximum(nearby, radii.owned).T, 2))
 
         # Some methods amplify pure oscillations slightly; the stabilization makes up for that.
         self._reach = reach(
             tableau, 1e-5 + 0.05 * (parameters.omega or parameters.low_order_factor)
         )
         self._rate_for_unit_speed = self._rate(*self._radii)
+        crossed = 1 / (self._rate_for_unit_speed[0] * operator.metric.widths())
+        total, cells = sums(grid.comm, crossed.sum(), grid.count)
+        self._courant = total / cells  # in the longest stable step, on average
         self._accurate = (_ACCURACY * math.factorial(tableau.order + 1)) ** (1 / tableau.order)
         changes = self._speed.enclosure.depends | self._forcing.depends
         self._looks_ahead = bool(changes & Depends.STAGE) or self._forcing.supply is not None
@@ -114,13 +124,17 @@ class StepSize:
         self.previous = limit
         return dt, outlook
 
+    def cells_crossed(self, dt: float, outlook: Outlook) -> int:
+        """How many layers of cells a wave can cross in a step."""
+        return max(1, math.ceil(self._courant * min(dt * outlook.rate, 2.0)))
+
     def has_overrun(self, dt: float) -> bool:
         """Whether the last step met much faster waves than were foreseen, as overshoots bring."""
         if not self._speed.enclosure.depends & Depends.STATE:
             return False
-        rate = (self._speed.peaks * self._rate_for_unit_speed).max(initial=0)
+        rates = (self._speed.peaks * self._rate_for_unit_speed).max(axis=1, initial=0)
         self._speed.peaks.fill(0.0)
-        return dt * maxima(self._comm, rate)[0] > _OVERRUN
+        return dt * min(maxima(self._comm, *rates)) > _OVERRUN
 
     def outlook(self, t: float, dt: float, whole: tuple[float, float]) -> Outlook:
         """What holds from ``t`` to ``t + dt``, for the present state with the range ``whole``."""
@@ -158,20 +172,21 @@ class StepSize:
         speed = self._speed.enclosure(*where)[1]
         fastest, negative = speed.max(initial=0), 0.0
         with np.errstate(invalid="ignore"):
-            if forcing.diffusivity is None:
-                rates = speed * self._rate_for_unit_speed
-            else:
-                most = forcing.diffusivity(*where)[1]
-                if not forcing.diffusivity.depends & Depends.STATE:  # u may undershoot a little
+            choices = [] if forcing.diffusivities else [speed * self._rate_for_unit_speed]
+            for diffusivity, stiffness in zip(forcing.diffusivities, self._diffusive, strict=True):
+                most = diffusivity(*where)[1]
+                if not diffusivity.depends & Depends.STATE:  # u may undershoot a little
                     negative = -most.min(initial=0)
                 viscous, advective = self._radii * speed
-                rates = self._rate(viscous + abs(most) * self._stiffness, advective)
+                choices.append(self._rate(viscous + abs(most) * stiffness, advective))
+            rates = np.vstack(choices)
             if forcing.reaction is not None:
                 rates = rates + abs(forcing.reaction(*where)).max(axis=0) / self._accurate
-        rate = rates.max(initial=0)
+        rates = rates.max(axis=1, initial=0)
         if forcing.frequency is not None:
-            rate = max(rate, forcing.frequency(*where)[1].max(initial=0) / self._accurate)
-        rate, fastest, negative = maxima(self._comm, rate, fastest, negative)
+            rates = np.maximum(rates, forcing.frequency(*where)[1].max(initial=0) / self._accurate)
+        fastest, negative, *worst = maxima(self._comm, fastest, negative, *rates)
+        rate = min(worst)
         if negative > 0:
             raise ValueError(
                 f"the diffusivity is {-negative:.3g} somewhere; it must not be negative"
@@ -197,13 +212,15 @@ class StepSize:
         )
 
 
-def _sensor_margin(grid: Discretization) -> np.ndarray:
+def _sensor_margin(grid: Discretization, metric: Metric) -> np.ndarray:
     """A factor from 1 on cubes to 1.8 on intervals and thin cells.
 
     gamma falls as a slope steepens, so the blended term is about twice as stiff across a front as
     its viscosity says. With too long a step, a staircase pattern then keeps the sensor switched on.
     On a cube the other axes, whose stiffness a front does not use, leave room for that.
     """
+    if not metric.is_isotropic:
+        return np.ones(grid.count)
     corners = grid.geometry.offsets(grid.geometry.vertices)
     spreads = np.linalg.eigvalsh(corners.transpose(0, 2, 1) @ corners)[:, -grid.dim :]
     thinness = 1 / np.maximum(spreads, 1e-14 * spreads[:, -1:])

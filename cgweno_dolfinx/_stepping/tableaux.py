@@ -12,6 +12,16 @@ class Tableau(NamedTuple):
     order: int
     rows: tuple[tuple[float, ...], ...]
 
+    @property
+    def times(self) -> list[float]:
+        """The time of each stage, as a fraction of the step."""
+        return [0.0, *(sum(row) for row in self.rows[:-1])]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The rows with their zeros, (stages, stages)."""
+        return np.array([row + (0.0,) * (len(self.rows) - len(row)) for row in self.rows])
+
 
 def _ketcheson() -> tuple[tuple[float, ...], ...]:
     early = [(1 / 6,) * k for k in range(1, 5)]

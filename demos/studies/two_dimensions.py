@@ -38,7 +38,7 @@ def _compare(report: Report, problem: str, published: dict[str, tuple[str, ...]]
     figure, rows = Figure(figsize=(12.5, 7.6), layout="constrained"), []
     grid, bounds = figure.subplots(3, 5), PROBLEMS[problem].bounds
     for column, method in enumerate([*published, "sharp"]):
-        scheme = Scheme.sharp(bounds)
+        scheme = Scheme.sharp()
         if method != "sharp":
             scheme = Scheme(method=method, **PROBLEMS[problem].published)
         if (problem, method) == ("kpp", "cg"):
@@ -77,7 +77,7 @@ def triangles(report: Report) -> None:
             p,
             *_row(solve("rotation", p, unstructured((12 if report.quick else 128) // p), scheme)),
         ]
-        for name, scheme in (("`Scheme()`", Scheme()), ("`Scheme.sharp`", Scheme.sharp((0, 1))))
+        for name, scheme in (("`Scheme()`", Scheme()), ("`Scheme.sharp`", Scheme.sharp()))
         for p in DEGREES
     ]
     report.fill("triangles", table(["Scheme", "p", "Dofs", "E1", "Range"], rows))
@@ -89,8 +89,7 @@ def three_dimensions(report: Report) -> None:
         for p in DEGREES[: 2 if report.quick else 3]:
             mesh = PROBLEMS["rotation-3d"].create_mesh(COMM, p, 4 if report.quick else dofs, cell)
             results = [
-                solve("rotation-3d", p, mesh, s, t_end=0.25)
-                for s in (Scheme(), Scheme.sharp((0, 1)))
+                solve("rotation-3d", p, mesh, s, t_end=0.25) for s in (Scheme(), Scheme.sharp())
             ]
             rows.append([cell, p, *_row(results[0]), f"{results[1].error:.2e}"])
     report.fill("3d", table(["Cells", "p", "Dofs", "E1", "Range", "E1, `Scheme.sharp`"], rows))

@@ -1,0 +1,60 @@
+"""Which mass matrices a scheme has on a mesh, and the quadrature that goes with them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._kernels.twist import TwistedMass
+from cgweno_dolfinx._mass.base import Mass
+from cgweno_dolfinx._mass.choice import choose_mass
+from cgweno_dolfinx._mass.diagonal import DiagonalMass
+from cgweno_dolfinx._quadrature import Rule
+from cgweno_dolfinx._scheme import Parameters
+
+_LEAST_ROW_SUM = 0.25  # of the nodal rule's weight; a smaller one would cut the step
+_IRREGULAR = 0.35  # from here on, what lumping misses adds much to the error
+
+
+class Masses(NamedTuple):
+    """The mass solver of du/dt; and the rule and the mass solver of the gradient recovery."""
+
+    rate: Mass
+    recovery_rule: Rule
+    recovery: Mass
+
+
+def settle_masses(
+    grid: Discretization,
+    parameters: Parameters,
+    flux_degree: int,
+    compiled: bool,
+    petsc_options: Mapping[str, Any] | None,
+) -> Masses:
+    """Choose the grid's rules, and make the mass solvers."""
+    scheme, geometry, lumped = parameters.scheme, grid.geometry, _is_lumped(grid, parameters)
+    may_twist = lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
+    twisted = may_twist and grid.irregularity() > _IRREGULAR
+    is_published = scheme.preset == "published" and not lumped
+    grid.choose_rules(
+        lumped, not twisted, parameters.overintegrate, None if is_published else flux_degree
+    )
+    mass = TwistedMass(grid) if twisted else choose_mass(grid, compiled, petsc_options)
+    if not (lumped or scheme.recovery == "averaging"):
+        return Masses(mass, grid.rule, mass)
+    if not geometry.is_simplex:
+        grid.check_orientation(grid.nodal)
+    is_nodal = lumped and (geometry.affine or grid.rule is grid.nodal)
+    return Masses(mass, grid.nodal, mass if is_nodal else DiagonalMass(grid, grid.nodal))
+
+
+def _is_lumped(grid: Discretization, parameters: Parameters) -> bool:
+    """On a much distorted cell a row sum can be tiny, or even negative."""
+    if parameters.mass != "lumped" or grid.geometry.affine:
+        return parameters.mass == "lumped"
+    least = grid.least_row_sum()
+    if parameters.scheme.mass == "lumped" and not least > 0:
+        raise ValueError(
+            "mass='lumped' does not work on this mesh: a cell is so distorted that a node's "
+            "weight is not positive; use mass='consistent', or mend the mesh"
+        )
+    return parameters.scheme.mass == "lumped" or least > _LEAST_ROW_SUM

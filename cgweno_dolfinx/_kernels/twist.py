@@ -1,0 +1,56 @@
+"""Lumped mass on boxes whose Jacobians vary much within them, as on an unstructured mesh.
+
+With det J = mean + twist, the mean may be lumped at no loss of order, but not the twist. So the
+matrix is L + T: the row sums, and the twist's mass matrix less its own row sums. T is small, and
+two Jacobi sweeps stand in for the solve. Each conserves mass, and leaves a uniform rate as it is.
+"""
+
+import numpy as np
+
+from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._kernels import volume
+from cgweno_dolfinx._kernels.cells import cell_tables
+from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._simd.jit import Pinned
+from cgweno_dolfinx._simd.lanes import rows, to_lanes
+
+_SWEEPS = 2  # an even number keeps the result positive definite
+
+
+class TwistedMass:
+    """The approximate inverse of L + T, for vectors of width 1."""
+
+    def __init__(self, grid: Discretization) -> None:
+        rule = grid.rule
+        twists = grid.weights(rule) - grid.volumes[:, None] * rule.weights
+        self._cells, self._twists = (
+            cell_tables(grid, rule, with_geometry=False),
+            to_lanes(twists, fill=0.0),
+        )
+        self._work = rows(volume.slots(grid.dim), max(grid.element.dim, len(rule.weights)))
+        self._multiply = Pinned(volume.weighted_mass)
+        self._inverse = 1 / grid.integrals(grid.gauss).owned
+        self._guess, self._product = grid.vector(), grid.vector()
+        self._guess.array.fill(1.0)
+        self._row_sums = self._twist().copy()
+
+    def solve(self, vector: Ghosted, use: int) -> None:
+        """Replace the owned rows by the solution for them."""
+        guess = self._guess
+        np.multiply(vector.owned, self._inverse, out=guess.owned)
+        for _ in range(_SWEEPS):
+            guess.update_ghosts()
+            defect = self._twist()
+            guess.owned *= self._row_sums
+            guess.owned -= defect
+            guess.owned += vector.owned
+            guess.owned *= self._inverse
+        vector.owned[:] = guess.owned
+
+    def _twist(self) -> np.ndarray:
+        self._product.array.fill(0.0)
+        self._multiply(
+            self._cells, self._twists, self._guess.array, self._product.array, self._work
+        )
+        self._product.add_to_owners()
+        return self._product.owned

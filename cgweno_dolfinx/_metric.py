@@ -1,0 +1,141 @@
+"""The lengths by which speeds and the artificial viscosity are measured."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+
+from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._meshes.geometry import chunks, invert
+from cgweno_dolfinx._parallel import maxima
+from cgweno_dolfinx._pointwise import graph
+from cgweno_dolfinx._pointwise.factors import separate
+from cgweno_dolfinx._pointwise.graph import Node
+from cgweno_dolfinx._pointwise.translate import inverse_frame
+from cgweno_dolfinx._terms import Terms
+
+
+class Metric:
+    """The paper's measure: physical lengths, and one size for each cell.
+
+    Attributes:
+        is_isotropic: Whether the viscosity is a number, rather than a number times ``tensor``.
+        sizes: The size of each owned cell in this measure.
+        points: The reference points at which speeds are sampled.
+    """
+
+    is_isotropic = True
+
+    def __init__(self, grid: Discretization) -> None:
+        self._grid, self.sizes, self.points = grid, grid.sizes, grid.element.points
+
+    def tensor(self) -> Any:
+        """The shape of the viscosity, in UFL."""
+        return 1
+
+    def tensors(self, points: np.ndarray, cells: slice) -> np.ndarray:
+        """The same at reference points, in an array that broadcasts to (cells, points, i, j)."""
+        return np.eye(self._grid.gdim)
+
+    def widths(self) -> np.ndarray:
+        """The least way across each owned cell."""
+        geometry = self._grid.geometry
+        inverse, _ = invert(geometry.frames(geometry.midpoint)[:, 0])
+        return 1 / np.linalg.norm(inverse, axis=2).max(axis=1)
+
+    def speed(self, terms: Terms) -> Node:
+        """The length of df/du, or what the user gives for it."""
+        (speed,) = terms.translate(terms.speed)
+        return speed
+
+    def norm(self, matrix: list[Node]) -> Node:
+        """The number that is as stiff as a diffusivity with these entries, by rows, or stiffer."""
+        sums = _row_sums(matrix) if len(matrix) > 1 else matrix  # a number keeps its sign
+        return functools.reduce(functools.partial(graph.apply, "max"), sums)
+
+
+class CellMetric(Metric):
+    """Lengths in which every cell is a cube or a regular simplex, of size one.
+
+    On cubes that gives the paper's viscosity. It does not change when a mesh is stretched along
+    with its flow, whereas one size for a thin cell is far too long across it.
+    """
+
+    is_isotropic = False
+
+    def __init__(self, grid: Discretization) -> None:
+        self._grid, self.sizes = grid, np.ones(grid.count)
+        # The map of a cell can be nearly singular at a corner that the rule never visits.
+        self.points = grid.element.points if grid.geometry.affine else grid.rule.points
+        entries = np.arange(grid.dim * grid.gdim).reshape(grid.dim, -1).tolist()
+        self._inverse = [[inverse_frame(entry) for entry in row] for row in entries]
+
+    def tensor(self) -> Any:
+        frame = ufl.Jacobian(self._grid.mesh) * ufl.as_matrix(self._grid.geometry.regular.tolist())
+        return frame * frame.T
+
+    def tensors(self, points: np.ndarray, cells: slice) -> np.ndarray:
+        frames = self._grid.geometry.frames(points, cells)
+        return frames @ frames.swapaxes(-1, -2)
+
+    def widths(self) -> np.ndarray:
+        return self.sizes
+
+    def speed(self, terms: Terms) -> Node:
+        """In cells a unit of time. A given wave speed keeps the direction of df/du."""
+        parts = separate(terms.translate(terms.velocity))
+        if len(parts) > 1:
+            return _length(_transform(self._inverse, parts))
+        ((factor, vector),) = parts.items()
+        length = _length([_dot(row, vector) for row in self._inverse])
+        if terms.law.wave_speed is None:
+            return graph.apply("abs", factor) * length
+        return super().speed(terms) * (length / graph.apply("max", _length(vector), 1e-150))
+
+    def norm(self, matrix: list[Node]) -> Node:
+        pairs = itertools.product(self._inverse, repeat=2)
+        weights = [[a * b for a in first for b in second] for first, second in pairs]
+        measured = _transform(weights, separate(matrix))
+        if self._grid.geometry.is_simplex:
+            return super().norm(measured)
+        return sum(_row_sums(measured), graph.number(0)) / self._grid.dim  # the axes add up
+
+
+def choose_metric(grid: Discretization, terms: Terms, follows_cells: bool) -> Metric:
+    """The cells' measure if it is asked for, makes a difference, and the waves have a direction."""
+    if not follows_cells or grid.dim == 1 or _are_cubes(grid):
+        return Metric(grid)
+    if terms.law.wave_speed is not None and not (
+        terms.can_translate(terms.velocity) and len(separate(terms.translate(terms.velocity))) == 1
+    ):
+        return Metric(grid)
+    return CellMetric(grid)
+
+
+def _are_cubes(grid: Discretization) -> bool:
+    geometry, skewed = grid.geometry, not grid.geometry.affine
+    for part in chunks(0 if skewed else grid.count, 1):
+        frames = geometry.frames(geometry.midpoint, part)[:, 0] / grid.sizes[part, None, None]
+        skewed |= bool(abs(frames.swapaxes(1, 2) @ frames - np.eye(grid.dim)).max() > 1e-9)
+    return not maxima(grid.comm, skewed)[0]
+
+
+def _transform(matrix: list[list[Node]], parts: dict[Node, list[Node]]) -> list[Node]:
+    """A matrix of tables times a vector that has been separated."""
+    return [_dot(parts, [_dot(row, vector) for vector in parts.values()]) for row in matrix]
+
+
+def _row_sums(matrix: list[Node]) -> list[Node]:
+    size, sizes = math.isqrt(len(matrix)), [graph.apply("abs", entry) for entry in matrix]
+    return [sum(sizes[k : k + size], graph.number(0)) for k in range(0, len(sizes), size)]
+
+
+def _dot(first: Any, second: Any) -> Node:
+    return sum((a * b for a, b in zip(first, second, strict=True)), graph.number(0))
+
+
+def _length(vector: list[Node]) -> Node:
+    return graph.apply("sqrt", _dot(vector, vector))

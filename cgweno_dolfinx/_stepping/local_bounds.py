@@ -1,0 +1,166 @@
+"""Bounds for each cell that a step may not leave: the extremes that can reach it within the step.
+
+They are the extremes of the cells around it, as the law changes them on their way, and of what
+flows in. Where the solution is smooth they are widened, since a peak may lie between the nodes.
+"""
+
+import numpy as np
+
+from cgweno_dolfinx._meshes.neighbors import cell_entities
+from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._operator import Operator
+from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._stepping.characteristics import Characteristics
+from cgweno_dolfinx._stepping.forcing import Forcing
+from cgweno_dolfinx._stepping.ripples import Ripples
+from cgweno_dolfinx._stepping.shares import Shares
+from cgweno_dolfinx._stepping.tableaux import Tableau
+
+# A vertex is smooth if the sensor's discord in its cells is at most this part of their range, at
+# degree 1, 2, and 3 or more. At twice these values the ripples of a smeared front pass for smooth.
+_SMOOTH = (0.03, 0.1, 0.22)
+_SLACK = 0.3  # of the range around a smooth cell
+# The stages of a Runge-Kutta method disagree with a changing inflow by O(dt^2), which in the first
+# layers of cells would make a smooth peak look rough. So a part of the data's range is added there.
+_INFLOW_LAYERS, _INFLOW_ALLOWANCE = 4, 0.03
+_FAINT = 0.01  # of the data's range: beside so low a front, ripples are not worth levelling
+_GRAZING = 1e-9  # of a cell in a step: so slow an inflow is round-off on a tangential boundary
+
+
+class LocalBounds:
+    """The bounds, and the levelling of ripples that goes with them.
+
+    Arrays of width 3 hold minus the least value, the greatest, and the discord or the roughness: so
+    all three spread to the cells around by maxima.
+    """
+
+    def __init__(
+        self, operator: Operator, forcing: Forcing, tableau: Tableau, shares: Shares
+    ) -> None:
+        grid = operator.grid
+        self._operator, self._forcing = operator, forcing
+        self._characteristics = Characteristics(operator, tableau)
+        self._corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
+        self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
+        self._around = np.zeros((grid.count, 3))
+        self._bounds, self._fronts = np.empty((2, grid.count, 2))
+        self._ripples = Ripples(grid, shares, self._corners)
+        self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
+
+        self._crossings = forcing.crossings()
+        enclosures = *self._crossings, *(outside for _, outside in forcing.inflow)
+        self._inflow_varies = any(e.depends & (Depends.STAGE | Depends.STATE) for e in enclosures)
+        self._inflow: list[tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
+        for cells, outside in forcing.inflow:
+            if outside.depends & Depends.STAGE:
+                self._around[cells] = _INFLOW_ALLOWANCE
+        self._allowances = np.zeros(len(self._vertices.array))
+        for _ in range(_INFLOW_LAYERS * any(e.depends & Depends.STAGE for _, e in forcing.inflow)):
+            self._to_vertices()
+            _from_vertices(self._vertices.array, self._corners, self._around)
+            self._allowances = np.maximum(self._vertices.array[:, 0], 0.0)
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants, before the first use and when they change."""
+        self._characteristics.refresh()
+        self._inflow = None
+
+    def __call__(self, t: float, dt: float, rings: int) -> np.ndarray:
+        """The bounds, (cells, 2), for a step in which waves cross at most ``rings`` cells.
+
+        The operator's state must be that after the step, and the user's ``u`` that before it.
+        """
+        around, (low, high) = self._around, self._operator.range
+        self._characteristics.find_extremes(t, dt, around)
+        if self._inflow is None or self._inflow_varies:
+            self._inflow = self._entering((t, t + dt))
+        around[:, 2] = self._operator.discord()
+        for cells, outside, speeds in self._inflow:
+            _admit(cells, outside, speeds, _GRAZING / dt, around)
+        for ring in range(rings):
+            self._to_vertices()
+            if ring == 0:
+                _judge(self._vertices.array, self._smooth, self._allowances, high - low)
+            _from_vertices(self._vertices.array, self._corners, around)
+        _widen(around, _FAINT * (high - low) + 1e-300, self._bounds, self._fronts)
+        return self._bounds
+
+    def level_ripples(self) -> None:
+        """Take from the user's ``u``, once it is the new one, the ripples that bounds let pass."""
+        vertices = self._vertices.array
+        self._ripples(self._fronts, (vertices[:, 1] - vertices[:, 0]) / 2)
+
+    def _to_vertices(self) -> None:
+        self._vertices.array.fill(-np.inf)
+        _to_vertices(self._around, self._corners, self._vertices.array)
+        self._vertices.share_maxima()
+
+    def _entering(
+        self, times: tuple[float, float]
+    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each part of the boundary: its cells, the range outside, and the inward speed."""
+        parts, sizes = [], self._operator.grid.sizes
+        for (cells, outside), crossing in zip(self._forcing.inflow, self._crossings, strict=True):
+            ends, inside = outside(times), self._around[cells]
+            ranges = np.column_stack(
+                [np.minimum(ends[0], -inside[:, 0]), np.maximum(ends[1], inside[:, 1])]
+            )
+            parts.append((cells, ends, -crossing(times, ranges)[0] / sizes[cells]))
+        return parts
+
+
+@kernel
+def _admit(
+    cells: np.ndarray, outside: np.ndarray, speeds: np.ndarray, least: float, around: np.ndarray
+) -> None:
+    """Let the range outside each facet, (2, facets), into its cell if waves enter fast enough."""
+    for facet in range(len(cells)):
+        if speeds[facet] > least:
+            cell = cells[facet]
+            around[cell, 0] = max(around[cell, 0], -outside[0, facet])
+            around[cell, 1] = max(around[cell, 1], outside[1, facet])
+
+
+@kernel
+def _to_vertices(cells: np.ndarray, corners: np.ndarray, vertices: np.ndarray) -> None:
+    """Raise each vertex to the maxima of its cells."""
+    for cell in range(len(corners)):
+        own = cells[cell, 0], cells[cell, 1], cells[cell, 2]
+        for corner in range(corners.shape[1]):
+            vertex = corners[cell, corner]
+            vertices[vertex, 0] = max(vertices[vertex, 0], own[0])
+            vertices[vertex, 1] = max(vertices[vertex, 1], own[1])
+            vertices[vertex, 2] = max(vertices[vertex, 2], own[2])
+
+
+@kernel
+def _judge(vertices: np.ndarray, smooth: float, allowances: np.ndarray, whole: float) -> None:
+    """Turn each vertex's discord into a roughness, which rises to 1 at 1.5 times the limit."""
+    for vertex in range(len(vertices)):
+        span = vertices[vertex, 0] + vertices[vertex, 1] + allowances[vertex] * whole
+        excess = vertices[vertex, 2] / (smooth * span + 1e-300) - 1
+        vertices[vertex, 2] = min(max(2 * excess, 0.0), 1.0)
+
+
+@kernel
+def _from_vertices(vertices: np.ndarray, corners: np.ndarray, cells: np.ndarray) -> None:
+    """Give each cell the maxima of its vertices."""
+    for cell in range(len(corners)):
+        first = second = third = -np.inf
+        for corner in range(corners.shape[1]):
+            vertex = corners[cell, corner]
+            first = max(first, vertices[vertex, 0])
+            second = max(second, vertices[vertex, 1])
+            third = max(third, vertices[vertex, 2])
+        cells[cell, 0], cells[cell, 1], cells[cell, 2] = first, second, third
+
+
+@kernel
+def _widen(around: np.ndarray, faint: float, bounds: np.ndarray, fronts: np.ndarray) -> None:
+    """The middle of a front can look smooth, so all of a cell's vertices must be."""
+    for cell in range(len(around)):
+        low, high, roughness = -around[cell, 0], around[cell, 1], around[cell, 2]
+        slack = _SLACK * (1 - roughness) * (high - low)
+        bounds[cell, 0], bounds[cell, 1] = low - slack, high + slack
+        fronts[cell, 0], fronts[cell, 1] = high - low + faint, roughness
