@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
 import cgweno_dolfinx as cgweno
 from cgweno_dolfinx._parallel import value_range
-from studies.cases import COMM, unstructured
+from studies.cases import unstructured
 from studies.report import Report, table
 
 _LEVELS, _JUMP = (0.3, 0.6, 0.9), 0.3
@@ -31,7 +33,7 @@ def _swirl(x: Any, t: Any) -> Any:
 
 def _box(cell: str, dim: int, **options: Any) -> Callable[[int], Any]:
     return lambda n: cgweno.create_box(
-        COMM, [0] * dim, [1] * dim, [n] * dim, cell_type=cell, **options
+        MPI.COMM_WORLD, [0] * dim, [1] * dim, [n] * dim, cell_type=cell, **options
     )
 
 
@@ -53,7 +55,7 @@ def _overshoot(law: cgweno.ConservationLaw, mesh: Any, degree: int, local_bounds
     u, seen = fem.Function(cgweno.create_space(mesh, degree)), []
     u.interpolate(_discs(mesh.topology.dim))
     solver = cgweno.Solver(law, u, cgweno.Scheme.sharp(local_bounds=local_bounds))
-    solver.run(1.0, callbacks=[lambda _: seen.extend(value_range(COMM, u.x.array))])
+    solver.run(1.0, callbacks=[lambda _: seen.extend(value_range(MPI.COMM_WORLD, u.x.array))])
     return max(_LEVELS[0] - min(seen), max(seen) - _LEVELS[-1], 0.0) / _JUMP
 
 
