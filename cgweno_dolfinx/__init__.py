@@ -17,6 +17,7 @@ from cgweno_dolfinx._output.monitor import Monitor
 from cgweno_dolfinx._output.picture import save_picture
 from cgweno_dolfinx._output.progress import Progress
 from cgweno_dolfinx._output.series import VTKOutput
+from cgweno_dolfinx._pointwise.records import time_series
 from cgweno_dolfinx._scheme import Scheme
 from cgweno_dolfinx._solver import Solver
 from cgweno_dolfinx._spaces import create_space
@@ -38,4 +39,5 @@ __all__ = [
     "read_mesh",
     "save_picture",
     "solve_steady",
+    "time_series",
 ]

@@ -17,6 +17,8 @@ class Callback:
             exactly. With ``None`` it is due after every step.
     """
 
+    _is_urgent = False  # whether it is the first to hear of the end, in case time runs out
+
     def __init__(self, interval: float | None = None) -> None:
         if interval is not None and not (
             isinstance(interval, numbers.Real) and 0 < interval < math.inf
@@ -42,8 +44,15 @@ class Callback:
         """The first time after ``t`` on which the solver must land."""
         if self._interval is None:
             return math.inf
-        multiple = (math.floor(t / self._interval + _SLACK) + 1) * self._interval
-        return float(f"{multiple:.15g}")  # 0.3, not 0.30000000000000004
+        slack = _SLACK + 4 * math.ulp(t) / self._interval
+        if slack > 0.1:
+            raise ValueError(
+                f"the interval {self._interval:g} is lost in the round-off of t = {t:.17g}; "
+                "count the time from a nearer origin"
+            )
+        multiple = (math.floor(t / self._interval + slack) + 1) * self._interval
+        rounded = float(f"{multiple:.15g}")  # 0.3, not 0.30000000000000004
+        return rounded if abs(rounded - multiple) <= 2 * math.ulp(multiple) else multiple
 
     def _is_due(self, before: float, after: float) -> bool:
         """Whether a step between these times has reached one of the callback's."""

@@ -1,5 +1,6 @@
 """Every use of DOLFINx's private interface, and every difference between its versions."""
 
+import ctypes
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,14 @@ if VERSION < (0, 10):  # its UFL warns of every custom quadrature rule
 def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The geometry nodes of each cell, ghosts included."""
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
+
+
+def original_cell_indices(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The cells' numbers in the input to the mesh; none if it was made from another."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:
+        return np.empty(0, dtype=np.int64)
 
 
 def ghosting_partitioner() -> Callable:
@@ -87,6 +96,18 @@ def create_mesh(
     return dolfinx.mesh.create_mesh(comm, cells, points, domain, ghosting_partitioner())
 
 
+def tags_fit(tags: Any, mesh: dolfinx.mesh.Mesh) -> bool:
+    """Whether tags on facets were made for this mesh, or for one that is numbered alike."""
+    ours, theirs = mesh.topology._cpp_object, getattr(tags.topology, "_cpp_object", tags.topology)
+    if ours is theirs or ours.dim != theirs.dim:
+        return ours is theirs
+    for dim in ours.dim, ours.dim - 1:
+        first, second = ours.connectivity(dim, 0), theirs.connectivity(dim, 0)
+        if second is None or not np.array_equal(first.array, second.array):
+            return False
+    return True
+
+
 def coordinate_element(cell: str, degree: int = 1, gdim: int | None = None) -> Any:
     """The element of a geometry with equispaced nodes."""
     dim = gdim or len(basix.topology(basix.CellType[cell])) - 1
@@ -115,6 +136,15 @@ def compile_expression(
         return compiled.eval(mesh, cells.astype(np.int32)).reshape(shape)
 
     return evaluate
+
+
+def is_option_used(name: str) -> bool:
+    """Whether PETSc has read an option of its global database, named with its prefix."""
+    if hasattr(PETSc.Options, "used"):
+        return PETSc.Options().used(name)
+    answer = ctypes.c_int(0)  # Debian 13's petsc4py does not wrap the function
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(answer))
+    return bool(answer.value)
 
 
 def assemble_matrix(form: fem.Form) -> PETSc.Mat:

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.neighbors import Neighbors
+from cgweno_dolfinx._meshes.validity import check_untangled
 from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._parallel import collective, maxima, sums
 from cgweno_dolfinx._pointwise.sites import Sites
@@ -54,6 +55,7 @@ class Discretization:
         self._cell_space = fem.functionspace(self.mesh, ("DG", 0))
         self._cell_dofs = self._cell_space.dofmap.list[: self.count, 0].astype(np.intp)
         self.neighbors = Neighbors(geometry)
+        check_untangled(geometry, self.neighbors)
         self.boundary = np.argwhere(~self.neighbors.present).astype(np.int32)
 
     def choose_rules(

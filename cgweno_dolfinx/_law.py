@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ class ConservationLaw:
 
     The functions return UFL, and may close over Functions and Constants, which you may change
     between steps. Wherever a function is asked for, except for the flux, a number or a UFL
-    expression will do.
+    expression will do. The Function that is solved for stands for the unknown wherever it appears.
 
     Attributes:
         flux: ``flux(u, x, t)``, a vector; in 1D it may be a scalar.
@@ -50,12 +51,14 @@ class ConservationLaw:
             raise TypeError(
                 f"flux must be a function flux(u, x, t) that returns UFL; got {self.flux!r}"
             )
+        _check_signature("flux", self.flux, "u, x, t")
         by_tag = self.inflow if isinstance(self.inflow, Mapping) else {}
         terms = {name: getattr(self, name) for name in ("source", "diffusivity", "wave_speed")}
         terms |= {f"inflow[{tag!r}]": value for tag, value in by_tag.items()}
         if not isinstance(self.inflow, Mapping):
             terms["inflow"] = self.inflow
         for name, value in terms.items():
+            _check_signature(name, value, "x, t" if name.startswith("inflow") else "u, x, t")
             if is_number(value):
                 least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
                 if not (math.isfinite(value) and value >= least):
@@ -87,6 +90,7 @@ class ConservationLaw:
                 constant constant when v is not divergence-free, but conserves mass only if it is.
             terms: The other arguments of ``ConservationLaw``.
         """
+        _check_signature("velocity", velocity, "x, t")
 
         def flux(u: Any, x: Any, t: Any) -> Any:
             return as_ufl(velocity(x, t) if is_function(velocity) else velocity) * u
@@ -96,6 +100,21 @@ class ConservationLaw:
 
 class AdvectiveLaw(ConservationLaw):
     """A linear law whose flux term is df/du . grad u."""
+
+
+def _check_signature(name: str, term: Any, arguments: str) -> None:
+    try:
+        signature = inspect.signature(term) if is_function(term) else None
+    except (TypeError, ValueError):  # a built-in need not have one
+        return
+    try:
+        if signature is not None:
+            signature.bind(*arguments.split())
+    except TypeError:
+        raise TypeError(
+            f"{name} takes the arguments {signature}; it must take ({arguments}), even if it uses "
+            "only some of them"
+        ) from None
 
 
 def is_function(value: Any) -> bool:

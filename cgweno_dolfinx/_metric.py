@@ -52,9 +52,15 @@ class Metric:
         return speed
 
     def norm(self, matrix: list[Node]) -> Node:
-        """The number that is as stiff as a diffusivity with these entries, by rows, or stiffer."""
-        sums = _row_sums(matrix) if len(matrix) > 1 else matrix  # a number keeps its sign
-        return functools.reduce(functools.partial(graph.apply, "max"), sums)
+        """The number that is as stiff as a diffusivity with these entries, by rows, or stiffer.
+
+        It is negative if their trace is, so that the fault shows.
+        """
+        if len(matrix) == 1:
+            return matrix[0]
+        size = functools.reduce(functools.partial(graph.apply, "max"), _row_sums(matrix))
+        trace = sum(matrix[:: math.isqrt(len(matrix)) + 1], graph.number(0))
+        return graph.apply("select", graph.apply("lt", trace, 0.0), trace, size)
 
 
 class CellMetric(Metric):

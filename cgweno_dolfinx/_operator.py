@@ -72,7 +72,7 @@ class Operator:
         self.basis, self.solution = WorkingBasis(u), Ghosted.of(u)
         self.grid = grid = Discretization(self.basis.space, jit_options)
         with collective(grid.comm):
-            self.terms = terms = Terms(law, grid)
+            self.terms = terms = Terms(law, grid, u)
         self.parameters = Parameters.of(scheme, cell, degree, terms.is_linear, steady)
         self.backend = _choose_backend(backend, grid, terms)
         compiled = self.backend == "kernels"
@@ -154,11 +154,9 @@ class Operator:
             self._weno(self._settings, np.empty(self.grid.count))
         return self._weno.discord
 
-    def flux_alone(self) -> tuple[Terms, FormBackend | KernelBackend]:
-        """Terms with a state of their own that hold nothing but the flux, and their back end."""
-        with collective(self.grid.comm):
-            terms = Terms(self.terms.law, self.grid, flux_alone=True)
-        return terms, self._create_backend(terms, Metric(self.grid))
+    def flux_alone(self) -> FormBackend | KernelBackend:
+        """A back end for ``Terms.flux_alone``."""
+        return self._create_backend(self.terms.flux_alone(), Metric(self.grid))
 
     def publish_gamma(self) -> None:
         """Bring the Function ``terms.gamma`` up to date, ghosts included."""

@@ -6,17 +6,23 @@ from typing import Any, NamedTuple
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from cgweno_dolfinx._forms.linearization import Linearization
 from cgweno_dolfinx._law import ConservationLaw
-from cgweno_dolfinx._mass.sparse import configure
+from cgweno_dolfinx._mass.options import configure
 from cgweno_dolfinx._operator import Operator
-from cgweno_dolfinx._parallel import value_range
+from cgweno_dolfinx._parallel import sums, value_range
+from cgweno_dolfinx._reader import deep_expressions
 from cgweno_dolfinx._scheme import Scheme, is_number
 
 _RESTART = 30  # iterations with one preconditioner
 _PATIENCE = 8  # restarts in which the residual must halve
+_LEAST_BALANCE = 0.1  # of the terms that drive the solution: more is left over in no steady state
+_QUADRATURE_ERROR = 1e-3  # of those terms: so much net gain in a closed domain is let pass
+_SHIFT = 1e-9  # of the Jacobian's size, to make a singular one regular
 
 
 class SteadyResult(NamedTuple):
@@ -27,6 +33,7 @@ class SteadyResult(NamedTuple):
     gamma: fem.Function
 
 
+@deep_expressions()
 def solve_steady(
     law: ConservationLaw,
     u: fem.Function,
@@ -41,13 +48,15 @@ def solve_steady(
     """Solve div f = div(D grad u) + s, at t = 0, starting from ``u`` and in its place.
 
     PETSc's SNES accelerates a defect correction by Anderson mixing. The preconditioner is the
-    factored sparse Jacobian for frozen gamma, with a local gradient recovery.
+    factored sparse Jacobian for frozen gamma, with a local gradient recovery. Where the law fixes u
+    only up to a constant, as in a periodic or closed domain, u keeps its mass.
 
     Args:
         law: What to solve.
         u: The first guess. Without ``inflow``, its trace is the boundary data.
         scheme: How to stabilize, without ``bounds`` or ``local_bounds``.
-        rtol: The size of the last correction relative to the solution, in the 2-norm.
+        rtol: The size of the last correction relative to the solution, in the 2-norm; or to the
+            first guess, if zero is a solution.
         max_iterations: When to give up.
         backend: As for ``Solver``.
         petsc_options: Options for the SNES, without a prefix.
@@ -57,7 +66,8 @@ def solve_steady(
         A named tuple of ``iterations``, ``residual`` and ``gamma``.
 
     Raises:
-        RuntimeError: The iteration stalled. ``u`` holds its best iterate.
+        RuntimeError: The iteration stalled, and ``u`` holds its best iterate; or the law has no
+            steady state, and ``u`` is as it was.
     """
     if not (is_number(rtol) and 0 < rtol < 1):
         raise ValueError(f"rtol is {rtol!r}; use a number between 0 and 1")
@@ -66,17 +76,23 @@ def solve_steady(
     operator = Operator(law, u, scheme, backend, None, jit_options, steady=True)
     operator.terms.initial.x.array[:] = operator.terms.u.x.array
     operator.refresh()
-    iteration = _Iteration(operator, petsc_options or {})
+    operator.terms.set_time(0.0)
+    iteration = _Iteration(operator, rtol, petsc_options or {})
     history: list[float] = []
     try:
         while True:
-            iteration.restart(rtol, min(_RESTART, max_iterations - iteration.count))
+            iteration.restart(min(_RESTART, max_iterations - iteration.count))
             history.append(iteration.best)
             stalled = len(history) > _PATIENCE and not history[-1] < history[-1 - _PATIENCE] / 2
             if iteration.best <= rtol or stalled or iteration.count >= max_iterations:
                 break
     finally:
         iteration.destroy()
+    if abs(iteration.gain) > max(_QUADRATURE_ERROR, rtol) * iteration.drive[1]:
+        raise RuntimeError(
+            "the law has no steady state: nothing leaves the domain or decays, and its source and "
+            f"inflow change the mass at a rate of {iteration.gain:.3g}"
+        )
     if np.isfinite(iteration.best):
         iteration.load(iteration.best_values)
         operator.basis.write(operator.terms.state, operator.solution)
@@ -92,24 +108,45 @@ def solve_steady(
 
 
 class _Iteration:
-    """Finds a zero of the correction J^-1 R(u), and remembers the iterate with the least one."""
+    """Finds a zero of the correction J^-1 R(u), and remembers the iterate with the least one.
 
-    def __init__(self, operator: Operator, options: Mapping[str, Any]) -> None:
-        self._operator, self._work = operator, operator.grid.vector()
+    Attributes:
+        drive: The 2-norm and the 1-norm of R, for the first guess and for zero, added up.
+        gain: In a closed domain, the rate of change of the mass, which no correction can stop.
+    """
+
+    def __init__(self, operator: Operator, rtol: float, options: Mapping[str, Any]) -> None:
+        self._operator, self._rtol, self._work = operator, rtol, operator.grid.vector()
         self._linearization = Linearization(operator.grid, operator.terms, operator.metric)
         self._x, self._residual = (operator.grid.petsc_vector() for _ in range(2))
         self._x.array_w[:] = self.best_values = operator.terms.state.owned[:, 0].copy()
-        self.best, self.count = np.inf, 0
+        self.best, self.count, self.gain = np.inf, 0, 0.0
+        at_zero, at_first = (self._norms(v) for v in (0 * self.best_values, self.best_values))
+        self.drive, self._noise = np.nan_to_num(at_zero, posinf=0) + at_first, 0.0
+        self._least_size = self._x.norm() if at_zero[0] == 0 else 0.0
+        self._weights, self._masses, self._neutral = (self._x.duplicate() for _ in range(3))
+        self._weights.array_w[:] = operator.grid.integrals(operator.grid.nodal).owned[:, 0]
+        self._masses.array_w[:] = operator.grid.integrals(operator.grid.gauss).owned[:, 0]
+        self._is_closed = False
         self._snes = PETSc.SNES().create(operator.grid.comm)
         self._snes.setFunction(self._correction, self._x.duplicate())
         defaults = {"snes_type": "anderson", "snes_anderson_m": _RESTART, "snes_anderson_beta": 0.5}
         self._snes.setSolution(self._x)
-        configure(self._snes, {**defaults, **options})
+        configure(self._snes, defaults, options)
         self._ksp = PETSc.KSP().create(operator.grid.comm)
         self._ksp.setType("preonly")
         self._ksp.getPC().setType("lu")
         if PETSc.Sys.hasExternalPackage("mumps"):
             self._ksp.getPC().setFactorSolverType("mumps")
+
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        """Set the vector ``_residual`` to -R, and return its 2-norm and its 1-norm."""
+        with np.errstate(all="ignore"):
+            self.load(values)
+            self._operator.residual(0.0, self._work)
+        self._residual.array_w[:] = residual = -self._work.owned[:, 0]
+        squares, sizes = sums(self._operator.grid.comm, residual @ residual, abs(residual).sum())
+        return np.array([np.sqrt(squares), sizes])
 
     def load(self, values: np.ndarray) -> None:
         """Make these values the state, with their viscosities."""
@@ -120,11 +157,34 @@ class _Iteration:
         operator.sense()
         operator.update_viscosity(0.0)
 
-    def restart(self, rtol: float, iterations: int) -> None:
+    def _factor(self) -> None:
+        """Renew the preconditioner. One that is blind to a constant is shifted a little."""
+        matrix = self._linearization.matrix(self._operator.weak_form.blend)
+        size = matrix.norm(PETSc.NormType.INFINITY) or 1.0
+        if self.count == 0:  # the round-off of R, in case the first guess is already right
+            self._noise = 1e-12 * size * self._x.norm()
+        ones, product = self._x.duplicate(), self._x.duplicate()
+        ones.set(1.0)
+        row_and_column_sums = []
+        for multiply in matrix.mult, matrix.multTranspose:
+            multiply(ones, product)
+            row_and_column_sums.append(product.norm(PETSc.NormType.INFINITY))
+        reaction = self._operator.terms.reaction
+        reacts = reaction is not None and expand_derivatives(reaction) != ufl.zero()
+        self._is_closed = not reacts and min(row_and_column_sums) <= 1e-13 * size
+        if self._is_closed:
+            shifts = self._weights * (_SHIFT * size / self._weights.max()[1])
+            matrix.setDiagonal(shifts, PETSc.InsertMode.ADD)
+        self._ksp.setOperators(matrix)
+        if self._is_closed:
+            self._ksp.solve(self._masses, self._neutral)
+
+    def restart(self, iterations: int) -> None:
         """Renew the preconditioner, and iterate."""
         self.load(self._x.array_r)
-        self._ksp.setOperators(self._linearization.matrix(self._operator.weak_form.blend))
-        self._snes.setTolerances(rtol=0, stol=0, atol=rtol * self._x.norm(), max_it=iterations)
+        self._factor()
+        size = max(self._x.norm(), self._least_size)
+        self._snes.setTolerances(rtol=0, stol=0, atol=self._rtol * size, max_it=iterations)
         self._snes.solve(None, self._x)
         self.count += max(1, self._snes.getIterationNumber())
         if not np.isfinite(self._x.norm()):
@@ -136,11 +196,16 @@ class _Iteration:
             item.destroy()
 
     def _correction(self, snes: Any, x: Any, correction: Any) -> None:
-        with np.errstate(all="ignore"):
-            self.load(x.array_r)
-            self._operator.residual(0.0, self._work)
-        self._residual.array_w[:] = -self._work.owned[:, 0]
+        left_over, supply = self._norms(x.array_r)[0], 0.0
         self._ksp.solve(self._residual, correction)
-        size = correction.norm() / max(x.norm(), 1e-300)
+        if self._is_closed:  # take out the uniform source that would change the mass
+            supply = self._masses.dot(correction) / self._masses.dot(self._neutral)
+            correction.axpy(-supply, self._neutral)
+        size = correction.norm() / max(x.norm(), self._least_size, 1e-300)
+        # Beside a huge iterate, which a singular Jacobian gives, any correction looks small.
+        if not self._is_closed and left_over > _LEAST_BALANCE * self.drive[0] + self._noise:
+            size = max(size, left_over / max(self.drive[0], 1e-300))
         if size < self.best:
             self.best, self.best_values = size, x.array_r.copy()
+            is_noise = left_over <= self._noise
+            self.gain = 0.0 if is_noise else -supply * self._masses.sum()

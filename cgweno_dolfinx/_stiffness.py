@@ -17,7 +17,7 @@ from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._metric import Metric
-from cgweno_dolfinx._parallel import maxima, sums
+from cgweno_dolfinx._parallel import maxima, sums, value_range
 from cgweno_dolfinx._quadrature import Rule, gauss_rule, nodal_rule
 
 _LANCZOS_STEPS = 20
@@ -95,10 +95,7 @@ def _spectral_radius(
 ) -> float:
     """Lanczos's method on M^-1 K, from a start that is the same on any number of ranks."""
     work = grid.vector()
-    cells = np.asarray(grid.mesh.topology.original_cell_index[: grid.count], dtype=np.int64)
-    seeds = (cells[:, None] * grid.element.dim + np.arange(grid.element.dim)) % 999_983
-    noise = (seeds**2 * 48_271 + seeds) % 65_537 / 65_537 - 0.5
-    np.add.at(work.array[:, 0], grid.dofs, noise * np.sqrt(grid.volumes)[:, None])
+    np.add.at(work.array[:, 0], grid.dofs, _noise(grid) * np.sqrt(grid.volumes)[:, None])
     work.add_to_owners()
     previous, beside = np.zeros_like(work.owned), []
     diagonal: list[float] = []
@@ -117,6 +114,16 @@ def _spectral_radius(
         work.owned[:] = -work.owned - diagonal[-1] * current - length * previous
         previous = current
     return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1))[-1]
+
+
+def _noise(grid: Discretization) -> np.ndarray:
+    """Scattered values at the cells' nodes, which depend only on their places in the mesh."""
+    places = grid.geometry.positions(grid.element.points)
+    phases = np.zeros(places.shape[:2])
+    for axis, factor in zip(places.transpose(2, 0, 1), (1.0, 2**0.5, 3**0.5), strict=False):
+        low, high = value_range(grid.comm, axis)
+        phases += factor * (1 + (axis - low) / (high - low or 1.0)) ** 2
+    return np.sin(1e5 * phases)
 
 
 def _cell_by_cell(grid: Discretization, metric: Metric) -> np.ndarray:

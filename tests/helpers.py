@@ -119,6 +119,14 @@ def distance(u, v):
     return value_range(u.function_space.mesh.comm, abs(ours - theirs[same_cells]))[1]
 
 
+def rewrite(path, change):
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        path.write_bytes(change(path.read_bytes() if path.exists() else b""))
+    WORLD.barrier()
+    return path
+
+
 def command(*arguments, ranks=1):
     """The words and the environment that run Python on some ranks."""
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"

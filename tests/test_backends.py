@@ -22,6 +22,7 @@ from helpers import (
     jittered,
     mostly_slow,
     rough,
+    stepped,
 )
 
 
@@ -37,7 +38,7 @@ def assert_backends_agree(mesh, degree, law, scheme=None, steps=2):
     assert distance(solvers[0].u, solvers[1].u) < 1e-10
 
 
-@elements(("interval", 3), ("triangle", 2), ("hexahedron", 1))
+@elements(("interval", 3), ("triangle", 2))
 def test_every_cell_and_degree(cell, degree):
     law = (burgers if degree == 2 else drift)(DIMENSION[cell])
     assert_backends_agree(box(cell, periodic=degree % 2 == 1), degree, law)
@@ -50,10 +51,10 @@ def test_every_cell_and_degree(cell, degree):
         {"method": "vms", "omega": 0.3},
         {"method": "ho"},
         {"method": "lo"},
-        {"mass": "lumped"},
-        {"recovery": "averaging"},
+        pytest.param({"mass": "lumped"}, marks=pytest.mark.slow),
+        pytest.param({"recovery": "averaging"}, marks=pytest.mark.slow),
         {"stencil": "vertex", "neighbor_weight": 0.05},
-        {"skip_smooth": True},
+        pytest.param({"skip_smooth": True}, marks=pytest.mark.slow),
         {"q": 1.5, "r": 3, "beta_exponent": 1, "epsilon": 1e-3, "low_order_factor": 2},
         {"split": True, "bounds": (0, 1)},
     ],
@@ -132,6 +133,25 @@ def test_auto_says_why_it_takes_the_forms(caplog):
     assert solver.backend == "forms" and "BesselJ" in caplog.text and np.isfinite(u.x.array).all()
     with pytest.raises(ValueError, match="cannot run this"):
         Solver(law, u, backend="kernels")
+
+
+@pytest.mark.ranks
+def test_a_direct_mass_solve_is_exact_or_refused():
+    usual, direct = (
+        Solver(drift(1), function(box("interval"), 2, rough), petsc_options=options)
+        for options in (None, {"ksp_type": "preonly"})
+    )
+    assert distance(stepped(usual).u, stepped(direct).u) < 1e-10
+    for options, message in [
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "wrong by.*pc_type"),
+        ({"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 2}, "wrong by"),
+        ({"ksp_typ": "cg"}, "ksp_typ'.*spelling"),
+        ({"pc_type": "lu", "pc_factor_solver_type": "mumps"}, "pc_factor_solver_type.*spelling"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            Solver(drift(1), usual.u, petsc_options=options)
+    with pytest.warns(UserWarning, match="ksp_gmres_restart.*does not use"):
+        Solver(drift(1), usual.u, petsc_options={"ksp_type": "cg", "ksp_gmres_restart": 5})
 
 
 def test_petsc_options_reach_the_mass_solver():

@@ -44,7 +44,7 @@ def test_every_cell_and_degree(cell, degree):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize("bounds", [(0, 1), (0, None), (None, 1)])
 def test_either_side_is_optional(bounds, backend):
     u = function(box("triangle", periodic=True), 2, rough)
@@ -108,7 +108,7 @@ RIEMANN_PROBLEMS = {
 
 
 @pytest.mark.parametrize("degree", mostly_slow([1, 2, 4], fast=[2]))
-@pytest.mark.parametrize("name", RIEMANN_PROBLEMS)
+@pytest.mark.parametrize("name", mostly_slow(RIEMANN_PROBLEMS, fast=["cubic", "Buckley-Leverett"]))
 def test_sharp_converges_to_the_entropy_solution(name, degree):
     flux, left, right = RIEMANN_PROBLEMS[name]
     states, t_end, errors = np.linspace(left, right, 4001), 0.3, []

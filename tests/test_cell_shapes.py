@@ -65,19 +65,16 @@ LAWS = {
 
 def assert_squeezing_changes_nothing(make_mesh, degree, make_law, angle=0.0):
     dim = make_mesh().topology.dim
-    usual, thin = (
-        stepped(
-            Solver(make_law(a), mapped(function(make_mesh(), degree, rough), a), Scheme.sharp())
-        )
-        for a in (np.eye(dim), squeezing(dim, angle))
+    usual, thin, by_itself = (
+        Solver(make_law(a), mapped(function(make_mesh(), degree, rough), a), Scheme.sharp())
+        for a in (np.eye(dim), squeezing(dim, angle), squeezing(dim, angle))
     )
-    assert thin.t == pytest.approx(usual.t, rel=1e-6)
-    assert (
-        distance(thin.u, usual.u)
-        < 1e-5
-        < 0.1
-        < distance(thin.u, function(make_mesh(), degree, rough))
-    )
+    for _ in range(3):
+        thin.step(usual.step(0.9 * by_itself.step()))
+    start = function(make_mesh(), degree, rough)
+    assert distance(thin.u, usual.u) < 1e-5 < 0.1 < distance(thin.u, start)
+    # The estimate of the stiffness starts from noise, which a turn of the mesh draws anew.
+    assert thin.step() == pytest.approx(usual.step(), rel=1e-2 if angle else 1e-6)
 
 
 @elements(("quadrilateral", 2), ("triangle", 1), ("hexahedron", 2), cells=CELLS[1:])
@@ -99,6 +96,7 @@ def test_a_diffusivity_can_be_squeezed_too():
     assert_squeezing_changes_nothing(lambda: box("quadrilateral"), 2, LAWS["diffusive"])
 
 
+@pytest.mark.slow
 def test_thin_cells_may_be_curved():
     assert_squeezing_changes_nothing(lambda: curved(box("quadrilateral")), 2, LAWS["linear"])
 
@@ -110,6 +108,7 @@ def test_a_given_wave_speed_keeps_the_direction_of_the_flow():
     assert_squeezing_changes_nothing(lambda: box("quadrilateral"), 2, make_law)
 
 
+@pytest.mark.slow
 def test_a_steady_problem_can_be_squeezed():
     results = []
     for matrix in np.eye(2), squeezing(2, 0.0):
@@ -193,7 +192,7 @@ def test_so_they_are_with_lumped_mass_in_any_scheme(backend):
 
 
 @elements(("hexahedron", 1), cells=CELLS[1:], degrees=(1, 2, 3))
-@pytest.mark.parametrize("bend", [twisted, curved])
+@pytest.mark.parametrize("bend", mostly_slow([twisted, curved], fast=[twisted]))
 def test_a_solenoidal_function_keeps_a_constant(cell, degree, bend):
     mesh, dim = bend(box(cell, 3)), DIMENSION[cell]
     power = 2 if bend is twisted else 1  # the highest that its space holds exactly

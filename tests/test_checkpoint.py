@@ -21,10 +21,10 @@ from helpers import (
     drift,
     function,
     mostly_slow,
+    rewrite,
     rough,
     stepped,
 )
-from test_mesh_files import rewrite
 from test_output import frames, table
 
 pytestmark = pytest.mark.ranks

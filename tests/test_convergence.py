@@ -118,7 +118,7 @@ def test_options_change_the_result(options):
 
 
 @pytest.mark.parametrize("basis", ["lagrange", "bernstein"])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["quadrilateral"]))
 def test_solution_does_not_depend_on_the_basis(cell, basis):
     mesh, law = box(cell, periodic=True), drift(DIMENSION[cell])
     nodal, other = function(mesh, 3, rough), function(mesh, 3, 0.0, basis)

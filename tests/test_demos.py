@@ -95,7 +95,9 @@ def test_published_tables(row):
     assert (cg, vms) == pytest.approx((1, 1), abs=0.02) and weno <= 1.1
 
 
-@pytest.mark.parametrize(("degree", "overshoot"), [(1, 0.007), (2, 0.002), (4, 0.0005)])
+@pytest.mark.parametrize(
+    ("degree", "overshoot"), mostly_slow([(1, 0.007), (2, 0.002), (4, 0.0005)], fast=[(2, 0.002)])
+)
 def test_step_and_bump(degree, overshoot):
     """With the automatic step, which must be short enough not to set off the sensor."""
     weno, low_order = (solve("step-bump", degree, 200, Scheme(method=m)) for m in ("weno", "lo"))
@@ -103,7 +105,7 @@ def test_step_and_bump(degree, overshoot):
     assert low_order.most == pytest.approx(0.843, abs=0.002)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 4], fast=[2]))
 def test_burgers_shock_has_no_ripples(degree):
     result = solve("burgers", degree, 200, Scheme(), t_end=1.0)
     x, values = curve(result.solver.u)

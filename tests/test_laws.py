@@ -51,7 +51,7 @@ def test_velocity_can_change_between_steps(family, backend):
     assert distance(u, expected) < 1e-10 < 1e-2 < distance(u, function(mesh, 2, rough))
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize("family", mostly_slow(["Lagrange", "DG"], fast=["DG"]))
 def test_advective_form_keeps_a_constant(family, backend):
     mesh = box("triangle")
@@ -66,7 +66,7 @@ def test_advective_form_keeps_a_constant(family, backend):
     assert np.ptp(extremes(conservative)) > 1e-3
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_advective_form_follows_characteristics(backend):
     u = function(box("interval", 16), 3, lambda x: np.sin(3 * x[0]))
     law = transport(
@@ -76,7 +76,7 @@ def test_advective_form_follows_characteristics(backend):
     assert l1_error(u, lambda x: np.sin(3 * ((1 + x[0]) * np.exp(-0.3) - 1))) < 1e-5
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_time_is_right_in_flux_source_and_inflow(backend):
     """The solution is linear in x, so only the integrator's error is left."""
 
@@ -103,7 +103,7 @@ def side_tags(mesh):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_inflow_by_tag_and_walls(backend):
     mesh = box("quadrilateral")
     u = function(mesh, 2, 0.0)
@@ -112,7 +112,7 @@ def test_inflow_by_tag_and_walls(backend):
     assert mass(u) == pytest.approx(0.02 + 0.02**2 / 2 + 0.6 * 0.5 * 0.02, abs=1e-12)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_a_wall_holds_back_what_would_leave(backend):
     mesh, masses = box("quadrilateral"), []
     for walls in [], [2]:
@@ -161,7 +161,7 @@ def test_default_inflow_is_the_initial_trace():
 
 
 @pytest.mark.parametrize("scheme", [Scheme(), Scheme.sharp()], ids=["published", "sharp"])
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_diffusion_and_reaction_set_the_step(backend, scheme):
     u = function(box("interval", 8, True), 3, wave(1))
     law = drift(1, diffusivity=0.3, source=lambda u, x, t: -2 * u)

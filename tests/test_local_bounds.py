@@ -298,7 +298,7 @@ def test_an_inflow_value_counts_only_where_the_flow_enters():
     assert run(law, u, 0.7) == pytest.approx((0.3, 0.7), abs=1e-4)
 
 
-@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("degree", mostly_slow([1, 3], fast=[1]))
 @pytest.mark.parametrize("power", [1, 2])
 def test_mass_piles_up_where_the_velocity_jumps(power, degree):
     """The flux is the same on both sides, with the velocity of a Function that changes."""

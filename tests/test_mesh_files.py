@@ -16,6 +16,7 @@ from helpers import (
     extremes,
     function,
     mass,
+    rewrite,
     rough,
     stepped,
     wave,
@@ -36,14 +37,6 @@ def write(path, build, dim=2, size=0.3, **options):
             gmsh.write(str(path))
         finally:
             gmsh.finalize()
-    WORLD.barrier()
-    return path
-
-
-def rewrite(path, change):
-    WORLD.barrier()
-    if WORLD.rank == 0:
-        path.write_bytes(change(path.read_bytes()))
     WORLD.barrier()
     return path
 

@@ -44,7 +44,7 @@ def table(path):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["triangle", "hexahedron"]))
 def test_vtk_interpolates_the_right_polynomial_inside_its_cells(folder, cell):
     def quartic(x):
         return (x[0] + 0.5 * x[1] - 0.3 * x[2]) ** 4

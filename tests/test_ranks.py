@@ -29,17 +29,22 @@ from helpers import (
 needs_ranks = pytest.mark.skipif(WORLD.size == 1, reason="compares several ranks with one")
 
 
-@pytest.mark.serial
-@pytest.mark.parametrize(
-    ("ranks", "marks"),
-    mostly_slow(
-        [(2, "ranks and not slow"), (2, "ranks and slow"), (3, "ranks")],
-        [(2, "ranks and not slow")],
-    ),
-)
-def test_marked_tests_pass_in_parallel(ranks, marks):
-    options = "-q", "-x", "-m", marks, "-p", "no:cacheprovider"
+def assert_pass_in_parallel(ranks, *selection):
+    options = "-q", "-x", "-p", "no:cacheprovider", *selection
     assert " passed" in launch("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2000).stdout
+
+
+@pytest.mark.serial
+def test_schemes_restarts_and_failures_on_two_ranks():
+    files = [f"tests/test_{name}.py" for name in ("ranks", "checkpoint", "survival", "bad_input")]
+    assert_pass_in_parallel(2, "-m", "ranks and not slow", *files)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_marked_tests_pass_in_parallel(ranks):
+    assert_pass_in_parallel(ranks, "-m", "ranks")
 
 
 def assert_ranks_agree(make_mesh, degree, law, scheme, backend="auto"):
@@ -96,7 +101,7 @@ def test_stencils(options):
 
 @pytest.mark.ranks
 @needs_ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_mesh_without_ghost_cells(backend):
     def make_mesh(comm):
         return dolfinx.mesh.create_unit_square(comm, 6, 6, ghost_mode=dolfinx.mesh.GhostMode.none)
@@ -106,7 +111,7 @@ def test_mesh_without_ghost_cells(backend):
 
 @pytest.mark.ranks
 @needs_ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize(
     "cell", mostly_slow(["interval", "triangle", "quadrilateral"], fast=["interval"])
 )

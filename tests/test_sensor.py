@@ -71,7 +71,7 @@ def test_gamma_has_no_units(cell, degree, scale, size):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_sensor_sees_across_the_seam(backend):
     mesh = box("quadrilateral", 6, periodic=True)
     here, shifted = (gamma(mesh, 2, wave(2, t), backend) for t in (0.0, 5 / 6))
@@ -130,7 +130,7 @@ def test_skipping_spares_smooth_cells_and_no_jump(degree):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize(("value", "method"), [(0.0, "lo"), (1.0, "ho")])
 def test_own_sensor(value, method, backend):
     mesh, calls = box("interval"), []

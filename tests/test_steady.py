@@ -4,9 +4,20 @@ import numpy as np
 import pytest
 import ufl
 
-from cgweno_dolfinx import Scheme, l1_error, solve_steady
+from cgweno_dolfinx import ConservationLaw, Scheme, l1_error, solve_steady
 from cgweno_dolfinx._parallel import value_range
-from helpers import BACKENDS, WORLD, box, burgers, drift, function, jittered, mostly_slow
+from helpers import (
+    BACKENDS,
+    WORLD,
+    box,
+    burgers,
+    drift,
+    extremes,
+    function,
+    jittered,
+    mass,
+    mostly_slow,
+)
 from studies import steady
 
 
@@ -26,7 +37,7 @@ def layer_law():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 def test_interior_layer_has_no_ripples(backend):
     ranges = {}
     for method in "ho", "weno":
@@ -49,6 +60,7 @@ def test_zero_solution():
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_failure_gives_the_residual():
     u = function(box("quadrilateral", 16), 2, 0.0)
     with pytest.raises(RuntimeError, match=r"after 5 iterations at a relative residual of \d"):
@@ -56,3 +68,52 @@ def test_failure_gives_the_residual():
     with pytest.raises(RuntimeError, match="stalled"):
         solve_steady(layer_law(), u, rtol=1e-30)
     assert l1_error(u, lambda x: x[1] > 0.25 + 0.6 * x[0]) < 0.06  # the layer is a cell wide
+
+
+@pytest.mark.parametrize("level", mostly_slow([1.0, 1e-12, 1e9], fast=[1.0]))
+def test_zero_is_found_from_any_guess(level):
+    u = function(box("triangle"), 2, level)
+    solve_steady(drift(2, inflow=0.0), u)
+    assert extremes(u) == pytest.approx((0, 0), abs=1e-7 * level)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("rtol", mostly_slow([1e-3, 1e-8], fast=[1e-3]))
+@pytest.mark.parametrize("closed_by", mostly_slow(["seams", "walls", "a flow along it"], ["seams"]))
+def test_a_gain_in_a_closed_domain_has_no_steady_state(closed_by, rtol):
+    def eddy(x, t):
+        return ufl.curl(x[0] * (1 - x[0]) * x[1] * (1 - x[1]))
+
+    velocity = eddy if closed_by == "a flow along it" else (1.0, 0.0)
+    law = ConservationLaw.transport(
+        velocity, diffusivity=0.05, source=1.0, walls=closed_by == "walls"
+    )
+    u = function(box("triangle", periodic=closed_by == "seams"), 2, 0.0)
+    with pytest.raises(RuntimeError, match=r"no steady state.*rate of 1$"):
+        solve_steady(law, u, rtol=rtol)
+    assert extremes(u) == (0, 0)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("level", [0.0, 3.0])
+def test_a_periodic_solution_keeps_the_mass_of_the_first_guess(level):
+    def source(u, x, t):
+        return 2 * np.pi * (ufl.cos(2 * np.pi * x[0]) + 0.1 * np.pi * ufl.sin(2 * np.pi * x[0]))
+
+    u = function(jittered(box("interval", 32, True), 32), 2, level)
+    for _ in range(2):  # the second starts from the solution
+        solve_steady(drift(1, diffusivity=0.05, source=source), u)
+        assert mass(u) == pytest.approx(level, abs=1e-10)
+        assert l1_error(u, lambda x: level + np.sin(2 * np.pi * x[0])) < 1e-3
+
+
+def test_a_closed_domain_evens_out():
+    u = function(box("interval"), 2, lambda x: x[0] ** 2)
+    solve_steady(ConservationLaw.transport(0.0, diffusivity=1.0, walls=True), u)
+    assert extremes(u) == pytest.approx((1 / 3, 1 / 3), abs=1e-7)
+
+
+def test_a_source_that_nothing_carries_away_is_no_success():
+    law = ConservationLaw.transport(lambda x, t: ufl.max_value(x[0] - 0.5, 0), source=1.0)
+    with pytest.raises(RuntimeError, match="steady"):
+        solve_steady(law, function(box("interval"), 1, 0.0), rtol=1e-3)

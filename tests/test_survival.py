@@ -24,9 +24,10 @@ from helpers import (
 from test_output import frames, table
 
 RUN = """
-import os, sys
+import os, signal, sys
 from helpers import *
 from cgweno_dolfinx import *
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 solver = Solver(drift(2), function(box("quadrilateral", periodic=True), 2, rough))
 def announce(solver):
     if solver.steps == 5 and WORLD.rank == WORLD.size - 1:
@@ -39,14 +40,14 @@ solver.run(1e4, callbacks=[*outputs, checkpoint, *every_step, announce])
 """
 
 
-def signalled(folder, number, how, ranks=1, delay=0.0):
+def signalled(folder, number, how, ranks=1, delay=0.0, to_launcher=False):
     """Send a signal to the last rank of a run that is under way, and return the exit status."""
     words, environment = command("-c", RUN, how, ranks=ranks)
     with subprocess.Popen(words, cwd=folder, env=environment, stdout=subprocess.PIPE) as process:
         try:
             last_rank = int(process.stdout.readline())
             time.sleep(delay)
-            os.kill(last_rank, number)
+            os.kill(process.pid if to_launcher else last_rank, number)
             return process.wait(60)
         finally:
             process.terminate()
@@ -79,6 +80,30 @@ def test_signal_ends_at_a_whole_step_with_everything_saved(folder, number, ranks
     assert signalled(folder, number, "seldom", ranks) != 0
     solver = restored(folder)
     assert solver.steps >= 5 and list(frames(folder / "a.pvd")) == [0, solver.t]
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_signal_to_the_launcher_leaves_the_last_checkpoint(folder):
+    signalled(folder, signal.SIGTERM, "seldom", 2, to_launcher=True)
+    assert restored(folder).steps >= 5
+
+
+@pytest.mark.ranks
+def test_wall_time_ends_a_run_with_everything_saved(folder):
+    solver = Solver(drift(2), function(box("quadrilateral", periodic=True), 2, rough))
+    limit = 0.0 if WORLD.rank == WORLD.size - 1 else 1e3
+    with pytest.raises(TimeoutError, match="ran out at t = "):
+        solver.run(1.0, callbacks=[Checkpoint(folder / "a.chk", 1e5)], wall_time=limit)
+    assert solver.steps == 1 and restored(folder).t == solver.t
+    solver.run(solver.t + 1e-6, wall_time=0)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_numbas_switch_for_debugging_does_no_harm(folder):
+    script = SMALL_RUN + "import numba; assert numba.config.DISABLE_JIT"
+    launch("-c", script, env={"NUMBA_DISABLE_JIT": "1", "XDG_CACHE_HOME": str(folder)})
 
 
 SMALL_RUN = """

@@ -1,6 +1,5 @@
 """The consistent mass matrix on any mesh, assembled and solved by PETSc."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,32 +10,13 @@ import ufl
 
 from cgweno_dolfinx import _compat
 from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._mass.options import configure
 from cgweno_dolfinx._meshes.vectors import Ghosted
 
 # Beyond these many dofs, by dimension, a factor's fill costs more than iterating does.
 _FACTOR_UP_TO = {1: np.inf, 2: 200_000, 3: 40_000}
 _SCHWARZ_UP_TO = {1: np.inf, 2: 5_000, 3: 1_000}  # dofs a rank
 _JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
-_solver_numbers = itertools.count()
-
-
-def configure(solver: Any, options: Mapping[str, Any]) -> None:
-    """Set a KSP or SNES up from ``options``, and leave PETSc's global database as it was."""
-    prefix = f"cgweno{next(_solver_numbers)}_"
-    database = PETSc.Options(prefix)
-    solver.setOptionsPrefix(prefix)
-    try:
-        for key, value in options.items():
-            database[key] = value
-        solver.setFromOptions()
-        solver.setUp()  # nested solvers read their options only now
-        if isinstance(solver, PETSc.KSP):
-            solver.setUpOnBlocks()
-    except PETSc.Error as error:
-        raise ValueError(f"PETSc rejects the options {dict(options)}: {error}") from error
-    finally:
-        for key in options:
-            del database[key]
 
 
 def mass_matrix(grid: Discretization) -> PETSc.Mat:
@@ -85,21 +65,45 @@ class SparseMass:
 
     def __init__(self, grid: Discretization, petsc_options: Mapping[str, Any] | None) -> None:
         matrix = mass_matrix(grid)
-        options = _default_options(grid)
-        if petsc_options and {"ksp_type", "pc_type"} & set(petsc_options):
+        self._unit = matrix.getDiagonal().max()[1]  # PETSc's tests for a zero pivot are absolute
+        matrix.scale(1 / self._unit)
+        options, given = (
+            _default_options(grid),
+            {k.lstrip("-"): v for k, v in (petsc_options or {}).items()},
+        )
+        if given.get("ksp_type") == "preonly":
+            options = {"pc_type": "cholesky"}
+        elif {"ksp_type", "pc_type"} & set(given):
             options = _JACOBI
         self._ksp = PETSc.KSP().create(grid.comm)
         self._ksp.setOperators(matrix)
         self._ksp.setTolerances(rtol=1e-13, atol=0.0, divtol=1e300, max_it=1000)
-        configure(self._ksp, {**options, **(petsc_options or {})})
+        configure(self._ksp, options, given)
         self._iterates = self._ksp.getType() != "preonly"
         self._load, self._solution = matrix.createVecs()
         self._guesses: dict[tuple[int, int], np.ndarray] = {}
+        if given and "ksp_rtol" not in given:
+            self._check_accuracy(matrix)
+
+    def _check_accuracy(self, matrix: PETSc.Mat) -> None:
+        """Some solvers report success without ever looking at their residual."""
+        right = self._solution.duplicate()
+        right.array_w[:] = np.cos(np.arange(*right.getOwnershipRange()) ** 2.0)
+        matrix.mult(right, self._load)
+        self._ksp.solve(self._load, self._solution)
+        error = (self._solution - right).norm() / right.norm()
+        if self._ksp.getConvergedReason() > 0 and not error < 1e-6:
+            kinds = self._ksp.getType(), self._ksp.getPC().getType()
+            raise ValueError(
+                f"with ksp_type={kinds[0]!r} and pc_type={kinds[1]!r}, "
+                f"a mass solve is wrong by {error:.1e}; use pc_type 'cholesky' or 'lu', or a "
+                "ksp_type that iterates to a tolerance, such as 'cg'"
+            )
 
     def solve(self, vector: Ghosted, use: int) -> None:
         """Replace the owned rows by the solution for them."""
         for component, column in enumerate(vector.owned.T):
-            self._load.array_w[:] = column
+            self._load.array_w[:] = column / self._unit
             if self._iterates:
                 self._iterate(self._guesses.setdefault((use, component), np.zeros(len(column))))
             else:

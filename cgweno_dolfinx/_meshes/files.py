@@ -1,6 +1,8 @@
 """Meshes from files."""
 
 import os
+import re
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -26,13 +28,26 @@ def read_mesh(comm: MPI.Comm, path: str | os.PathLike) -> MeshData:
     """
     with collective(comm):
         raw = _read(Path(path).expanduser()) if comm.rank == 0 else None
-    return distribute(comm, raw)
+    data = distribute(comm, raw)
+    names = [
+        name for name in data.physical_groups if re.search("(?<!non.)(?<!non)periodic", name, re.I)
+    ]
+    if names and not comm.bcast(raw is not None and raw.images is not None):
+        warnings.warn(
+            f"the mesh {path} names its groups {names}, but has no $Periodic section, so it is not "
+            "periodic and they are open boundaries. Add Periodic Curve or Periodic Surface in gmsh",
+            stacklevel=2,
+        )
+    return data
 
 
 def _read(path: Path) -> RawMesh:
     if not path.is_file():
         raise FileNotFoundError(f"the mesh file {path} does not exist")
     try:
+        with path.open("rb") as file:
+            if not file.read(4096).strip(b" \t\r\n\0\xef\xbb\xbf\xff\xfe"):
+                raise ValueError("it is empty")
         if path.suffix.lower() not in _READERS:
             raise ValueError("its name ends in neither .msh (gmsh) nor .xdmf")
         raw = _READERS[path.suffix.lower()](path)

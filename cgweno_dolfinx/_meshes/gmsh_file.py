@@ -12,7 +12,7 @@ import numpy as np
 
 from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.gmsh_sections import group_names, plain, take_periodic_links
-from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh
+from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells
 
 _CELLS = {"Line": "interval", "Triangle": "triangle", "Quadrilateral": "quadrilateral"}
 _CELLS |= {"Tetrahedron": "tetrahedron", "Hexahedron": "hexahedron"}
@@ -99,18 +99,7 @@ def _in_basix_order(
     local = np.zeros((len(nodes), 3))
     local[:, :dim] = nodes if cell in ("triangle", "tetrahedron") else 2 * nodes - 1
     basis = model.mesh.getBasisFunctions(kind, local.ravel(), "Lagrange")[1].reshape(len(nodes), -1)
-    ordered = cells[:, basis.argmax(axis=1)]
-    missing = abs(basis).sum(axis=1) > 1 + 1e-6
-    if missing.any():
-        if degree > 2:
-            raise ValueError(f"it has incomplete cells of order {degree}; save complete ones")
-        # Neighbours make the node of a shared facet from the same nodes, and so must share it.
-        parents = np.where(abs(basis[missing]) > 1e-9, cells[:, None], -1)
-        parents = np.sort(parents, axis=-1).reshape(-1, cells.shape[1])
-        _, first, numbers = np.unique(parents, axis=0, return_index=True, return_inverse=True)
-        ordered[:, missing] = len(points) + numbers.reshape(len(cells), -1)
-        points = np.vstack([points, (basis[missing] @ points[cells]).reshape(-1, 3)[first]])
-    return cell, degree, points, ordered
+    return cell, degree, *complete_cells(basis, degree, points, cells)
 
 
 def _tags_of(model: Any, dim: int, node_tags: np.ndarray, entities: np.ndarray) -> np.ndarray:

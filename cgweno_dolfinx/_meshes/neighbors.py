@@ -18,6 +18,15 @@ def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
     return topology.connectivity(topology.dim, dim).array.reshape(-1, each)
 
 
+def facet_midpoints(cell: basix.CellType) -> np.ndarray:
+    """Those of the reference cell, (facets, dim)."""
+    return _midpoints(cell, -2)
+
+
+def _midpoints(cell: basix.CellType, dim: int) -> np.ndarray:
+    return np.array([basix.geometry(cell)[v].mean(axis=0) for v in basix.topology(cell)[dim]])
+
+
 class Neighbors:
     """The cells that share a facet, or a vertex, with each owned cell.
 
@@ -30,6 +39,7 @@ class Neighbors:
         cells: (cells, slots): indices into ``index_map``; the cell itself in an empty slot. For
             facet neighbours, slot k lies across local facet k.
         present: (cells, slots): whether a slot holds a neighbour.
+        slots: (cells, slots): for facet neighbours, the neighbour's own number for the facet.
         offsets: (cells, slots, gdim): the neighbour's centre less the cell's.
     """
 
@@ -37,12 +47,13 @@ class Neighbors:
         comm, count = geometry.mesh.comm, geometry.count
         starts = np.cumsum([0, *comm.allgather(count)])
         dim = geometry.dim - 1 if across == "facet" else 0
-        cell, slot, other, offsets = _touching(geometry, dim, starts)
+        cell, slot, other, offsets, back = _touching(geometry, dim, starts)
         cell -= starts[comm.rank]
         slots = len(basix.topology(geometry.cell)[dim])
         if across != "facet":
             _, first = np.unique(cell * starts[-1] + other, return_index=True)
             cell, other, offsets = cell[first], other[first], offsets[first]
+            back = back[first]
             slot = np.arange(len(cell)) - np.searchsorted(cell, cell)
             slots = slot.max(initial=0) + 1
 
@@ -55,7 +66,8 @@ class Neighbors:
         self.present = np.zeros((count, slots), dtype=bool)
         self.offsets = np.zeros((count, slots, geometry.gdim))
         self.cells[cell, slot], self.present[cell, slot] = local, True
-        self.offsets[cell, slot] = offsets
+        self.slots = np.zeros((count, slots), dtype=np.int8)
+        self.offsets[cell, slot], self.slots[cell, slot] = offsets, back
         # Exact zeros let the kernels skip an axis.
         self.offsets[abs(self.offsets) <= geometry.tolerance[:, None, None]] = 0.0
 
@@ -65,12 +77,11 @@ def _owners(cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def _touching(geometry: Geometry, dim: int, starts: np.ndarray) -> list[np.ndarray]:
-    """Each pair that shares an entity: (owned cell, its local entity, other cell, offset)."""
+    """Each pair that shares an entity: (owned cell, its entity, other cell, offset, its entity)."""
     comm = geometry.mesh.comm
     local = cell_entities(geometry.mesh, dim)[: geometry.count]
     entities = geometry.mesh.topology.index_map(dim).local_to_global(local.ravel())
-    midpoints = [geometry.vertices[v].mean(axis=0) for v in basix.topology(geometry.cell)[dim]]
-    arms = geometry.offsets(np.array(midpoints)).reshape(-1, geometry.gdim)
+    arms = geometry.offsets(_midpoints(geometry.cell, dim)).reshape(-1, geometry.gdim)
     cell, slot = np.divmod(np.arange(local.size), local.shape[1])
 
     # All the cells of an entity meet on one rank, which pairs them up.
@@ -85,5 +96,5 @@ def _touching(geometry: Geometry, dim: int, starts: np.ndarray) -> list[np.ndarr
         firsts += [same, same + gap]
         seconds += [same + gap, same]
     first, second = np.concatenate(firsts), np.concatenate(seconds)
-    pairs = cell[first], slot[first], cell[second], arms[first] - arms[second]
+    pairs = cell[first], slot[first], cell[second], arms[first] - arms[second], slot[second]
     return send_rows(comm, _owners(cell[first], starts), *pairs)

@@ -90,6 +90,24 @@ class RawMesh:
             raise ValueError("it has fewer than 3 cells across a periodic direction; refine it")
 
 
+def complete_cells(
+    basis: np.ndarray, degree: int, points: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and cells with Basix's nodes, at which a file's ``basis`` has these values."""
+    ordered = cells[:, basis.argmax(axis=1)]
+    missing = abs(basis).sum(axis=1) > 1 + 1e-6
+    if not missing.any():
+        return points, ordered
+    if degree > 2:
+        raise ValueError(f"it has incomplete cells of order {degree}; save complete ones")
+    # Neighbours make the node of a shared facet from the same nodes, and so must share it.
+    parents = np.where(abs(basis[missing]) > 1e-9, cells[:, None], -1)
+    parents = np.sort(parents, axis=-1).reshape(-1, cells.shape[1])
+    _, first, numbers = np.unique(parents, axis=0, return_index=True, return_inverse=True)
+    ordered[:, missing] = len(points) + numbers.reshape(len(cells), -1)
+    return np.vstack([points, (basis[missing] @ points[cells]).reshape(-1, 3)[first]]), ordered
+
+
 def distribute(comm: MPI.Comm, raw: RawMesh | None) -> MeshData:
     """Build the mesh that rank 0 holds."""
     summary = raw and (

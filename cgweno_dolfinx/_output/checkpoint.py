@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from cgweno_dolfinx import _compat
 from cgweno_dolfinx._callback import Callback
 from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._meshes.matching import match
 from cgweno_dolfinx._output import checkpoint_file
 from cgweno_dolfinx._output.files import check_writable
 from cgweno_dolfinx._parallel import collective, maxima
@@ -30,6 +32,8 @@ class Checkpoint(Callback):
             state of a run is always saved, also after Ctrl-C or SIGTERM.
     """
 
+    _is_urgent = True
+
     def __init__(self, path: str | os.PathLike, interval: float | None = None) -> None:
         super().__init__(interval)
         self.path = Path(path).expanduser()
@@ -40,12 +44,12 @@ class Checkpoint(Callback):
         """Save the solver's state now."""
         grid = solver._operator.grid
         clock, fields = solver._snapshot()
-        dofs = _sorted_dofs(grid)[: grid.count]
+        dofs = grid.dofs[:, _node_order(grid)]
         rows = np.hstack([_corners(grid), *(field[dofs] for field in fields)])
         previous = clock.previous_step if clock.previous_step < math.inf else None
         header = {**_identity(grid), **clock._asdict(), "previous_step": previous}
         self._check_path(grid.comm)
-        checkpoint_file.write(grid.comm, self.path, header, _indices(grid)[: grid.count], rows)
+        checkpoint_file.write(grid.comm, self.path, header, _row_numbers(grid), rows)
         self._saved_at, self._saved_step = time.monotonic(), solver.steps
 
     def restore(self, solver: Solver) -> None:
@@ -64,17 +68,12 @@ class Checkpoint(Callback):
                     f"the checkpoint {self.path} is from another {what}: "
                     f"it has {key} = {header[key]}, and the solver has {ours}"
                 )
-        rows = checkpoint_file.rows_of(grid.comm, block, _indices(grid))
-        corners, dofs = _corners(grid), _sorted_dofs(grid)
-        saved_corners, *values = np.split(rows, corners.shape[1] + dofs.shape[1] * np.arange(2), 1)
-        moved = abs(saved_corners[: grid.count] - corners).max(axis=1) > 1e-6 * grid.sizes
-        if maxima(grid.comm, moved.any())[0]:
+        fields = _fields(grid, block)
+        if fields is None:
             raise ValueError(
-                f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere, or "
-                "are numbered differently"
+                f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere"
             )
-        fields = np.zeros((2, len(solver._operator.terms.state.array)))
-        fields[:, dofs] = values
+        header.setdefault("origin", min(0.0, header["t"]))
         clock = Progression(*(header[key] for key in Progression._fields))
         solver._resume(clock._replace(previous_step=clock.previous_step or math.inf), fields)
 
@@ -106,9 +105,50 @@ def _identity(grid: Discretization) -> dict[str, Any]:
     }
 
 
-def _indices(grid: Discretization) -> np.ndarray:
-    """The cells' numbers in the input to the mesh, which no partition changes; ghosts included."""
-    return np.asarray(grid.mesh.topology.original_cell_index, dtype=np.int64)
+def _row_numbers(grid: Discretization) -> np.ndarray:
+    """The cells' numbers in the input to the mesh, if it has any; else their present ones."""
+    cells = grid.neighbors.index_map
+    original = _compat.original_cell_indices(grid.mesh)[: grid.count]
+    is_whole = checkpoint_file.is_numbering(grid.comm, original, cells.size_global)
+    return original if is_whole else np.arange(*cells.local_range)
+
+
+def _fields(grid: Discretization, block: np.ndarray) -> np.ndarray | None:
+    """The two saved fields, (2, dofs); or ``None`` if the file's cells are not the grid's.
+
+    Cells and their vertices are found by their places, since a refined mesh or a submesh numbers
+    both differently on each number of ranks.
+    """
+    geometry, comm, size = grid.geometry, grid.comm, grid.element.dim
+    corners = geometry.positions(geometry.vertices)
+    width = len(geometry.vertices) * grid.gdim
+    if block.shape[1] != width + 2 * size:
+        return None
+    saved = block[:, :width].reshape(-1, *corners.shape[1:])
+    spacings = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min(axis=1)
+    tolerances = 1e-6 * spacings + geometry.tolerance
+    counts, numbers = match(comm, saved.mean(axis=1), corners.mean(axis=1), tolerances)
+    if maxima(comm, (counts != 1).any())[0]:
+        return None
+    rows = checkpoint_file.rows_of(comm, block, numbers)
+    saved = rows[:, :width].reshape(corners.shape)
+    gaps = abs(corners[:, :, None] - saved[:, None]).max(axis=3)
+    if maxima(comm, (gaps.min(axis=2) > tolerances[:, None]).any())[0]:
+        return None
+
+    linear = _compat.coordinate_element(geometry.cell.name).basix_element
+    hats = linear.tabulate(0, grid.element.points)[0, :, :, 0]
+    nodes, fields = grid.element.points[_node_order(grid)], grid.vector(2)
+    fields.array.fill(-np.inf)
+    orders, kinds = np.unique(gaps.argmin(axis=2), axis=0, return_inverse=True)
+    for kind, order in enumerate(orders):
+        cells = kinds.ravel() == kind
+        places = hats @ geometry.vertices[order]
+        columns = abs(places[:, None] - nodes).max(axis=2).argmin(axis=1)
+        values = rows[cells, width:].reshape(-1, 2, size)[:, :, columns]
+        fields.array[grid.dofs[cells]] = values.transpose(0, 2, 1)
+    fields.share_maxima()
+    return fields.array.T
 
 
 def _corners(grid: Discretization) -> np.ndarray:
@@ -116,6 +156,6 @@ def _corners(grid: Discretization) -> np.ndarray:
     return grid.geometry.positions(vertices).reshape(grid.count, vertices.size)
 
 
-def _sorted_dofs(grid: Discretization) -> np.ndarray:
-    """Each cell's dofs by their reference coordinates, an order that owes nothing to Basix's."""
-    return grid.space.dofmap.list[:, np.lexsort(np.round(grid.element.points, 9).T[::-1])]
+def _node_order(grid: Discretization) -> np.ndarray:
+    """A cell's dofs by their reference coordinates, an order that owes nothing to Basix's."""
+    return np.lexsort(np.round(grid.element.points, 9).T[::-1])

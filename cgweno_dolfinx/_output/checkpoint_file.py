@@ -77,6 +77,13 @@ def rows_of(comm: MPI.Comm, block: np.ndarray, indices: np.ndarray) -> np.ndarra
     return rows
 
 
+def is_numbering(comm: MPI.Comm, indices: np.ndarray, count: int) -> bool:
+    """Whether the ranks' indices are those from 0 to ``count``, each once."""
+    holders = np.clip(_holders(comm, count, indices), 0, comm.size - 1)
+    (arrived,) = send_rows(comm, holders, indices)
+    return comm.allreduce(np.array_equal(np.sort(arrived), share(comm, count)), MPI.LAND)
+
+
 def _read_header(file: Any, path: Path) -> dict[str, Any]:
     magic, line, check = file.read(len(_MAGIC)), file.readline(2**16), file.readline(16)
     if not _MAGIC.startswith(magic):

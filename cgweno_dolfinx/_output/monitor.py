@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 
 from cgweno_dolfinx._callback import Recorder
+from cgweno_dolfinx._meshes.geometry import Geometry
+from cgweno_dolfinx._meshes.locate import locate
 from cgweno_dolfinx._norms import Sampler
 from cgweno_dolfinx._output.files import check_writable, naming, write_whole
 from cgweno_dolfinx._parallel import collective, maxima, sums, value_range
@@ -51,7 +53,10 @@ class Monitor(Recorder):
     def _open(self, solver: Solver) -> float | None:
         comm = solver.u.function_space.mesh.comm
         self._sampler = Sampler(solver.u)
-        self._probes = [_locate(solver.u, name, point) for name, point in self._points.items()]
+        self._probes = [
+            _probe(solver.u, self._sampler.geometry, name, point)
+            for name, point in self._points.items()
+        ]
         rows = []
         with collective(comm):
             if comm.rank == 0:
@@ -66,7 +71,7 @@ class Monitor(Recorder):
         mass, energy = self._sampler.mass_and_energy()
         gamma = solver.gamma.x.array[:count]
         troubled, cells = sums(comm, np.count_nonzero(gamma < 0.5), count)
-        values = [u.eval(x, cell).item() if len(cell) else -np.inf for x, cell in self._probes]
+        values = [u.x.array[dofs] @ basis if len(dofs) else -np.inf for dofs, basis in self._probes]
         row = [float(solver.t), solver.steps, mass, *value_range(comm, u.x.array), energy]
         row += [troubled / cells, *maxima(comm, *values)]
         with collective(comm):
@@ -98,16 +103,18 @@ def _lines(rows: list[Any]) -> bytes:
     return text.getvalue().encode()
 
 
-def _locate(u: fem.Function, name: str, point: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-    """The point in 3D, and a cell of this rank that holds it, if any does."""
-    mesh, given = u.function_space.mesh, np.atleast_1d(np.asarray(point, dtype=float))
-    if given.shape not in ((mesh.geometry.dim,), (3,)) or not np.isfinite(given).all():
-        raise ValueError(f"probe {name!r} is at {point!r}; give {mesh.geometry.dim} coordinates")
-    x = np.zeros((1, 3))
-    x[0, : len(given)] = given
-    padding = 1e-10 * np.abs(mesh.geometry.x).max(initial=0)
-    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
-    cells = geometry.compute_colliding_cells(mesh, geometry.compute_collisions_points(tree, x), x)
-    if not maxima(mesh.comm, len(cells.links(0)))[0]:
+def _probe(
+    u: fem.Function, geometry: Geometry, name: str, point: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The dofs of a cell of this rank that holds the point, if any does, and their basis there."""
+    given, gdim = np.atleast_1d(np.asarray(point, dtype=float)), geometry.gdim
+    if given.shape not in ((gdim,), (3,)) or not np.isfinite(given).all():
+        raise ValueError(f"probe {name!r} is at {point!r}; give {gdim} coordinates")
+    is_off = abs(given[gdim:]).max(initial=0) > 1e-10 * abs(given).max()
+    found = None if is_off else locate(geometry, given[:gdim])
+    if not maxima(geometry.mesh.comm, found is not None)[0]:
         raise ValueError(f"probe {name!r} is at {point!r}, outside the mesh")
-    return x, cells.links(0)[:1].copy()
+    if found is None:
+        return np.empty(0, dtype=int), np.empty(0)
+    basis = u.function_space.ufl_element().basix_element.tabulate(0, found[1])[0, 0, :, 0]
+    return u.function_space.dofmap.list[found[0]], basis

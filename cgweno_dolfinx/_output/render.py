@@ -65,7 +65,7 @@ def _with_pyvista(solid: Any, surface: Any, dim: int, title: str, path: Path) ->
 
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 800])
     ticks, _ = _scale(surface.active_scalars)
-    bar = {"vertical": True, "position_x": 0.84, "position_y": 0.15, "height": 0.7, "fmt": "%.6g"}
+    bar = {"vertical": True, "position_x": 0.87, "position_y": 0.15, "height": 0.7, "fmt": "%.6g"}
     bar["n_labels"] = len(ticks)
     plotter.add_mesh(
         surface, cmap="viridis", clim=ticks[[0, -1]], lighting=False, scalar_bar_args=bar

@@ -7,7 +7,7 @@ import numpy as np
 
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends, Node
-from cgweno_dolfinx._pointwise.intervals import enclose
+from cgweno_dolfinx._pointwise.intervals import Interval, enclose
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
 from cgweno_dolfinx._pointwise.translate import STATE, constant_value
@@ -18,26 +18,62 @@ from cgweno_dolfinx._simd.tape import Tape, run
 # Interval arithmetic overestimates in proportion to the width of its intervals, so a cell's range
 # is cut at a lattice with this many steps over the range of the whole solution.
 _PIECES = 64
+# That is too coarse for u / (K + u) with a small K. Where a denominator or an exponential varies
+# this much in a piece, the worse half is halved again for as long as that gains a tenth.
+_STEEP, _GAIN, _MOST_HALVINGS = 1.5, 0.9, 40
 
 
 def _ends(name: Any, depends: Depends) -> tuple[Node, Node]:
     return graph.variable((name, "low"), depends), graph.variable((name, "high"), depends)
 
 
+_RESOLUTION = graph.variable("resolution", Depends.STAGE)
+
+
+def _cut_to_mean_slope(slope: Interval, integral: Node, known: dict[Node, Interval]) -> Interval:
+    low, high = known[STATE]
+    least, most = enclose(integral, known | {STATE: (low - _RESOLUTION, high + _RESOLUTION)})
+    cap = graph.apply("select", _RESOLUTION, (most - least) / (_RESOLUTION * 2.0), 0.0)
+    least, most = (graph.apply("min", graph.apply("max", end, -cap), cap) for end in slope)
+    return least, most
+
+
+def _is_steep(root: Node, known: dict[Node, Interval]) -> Node:
+    result = graph.number(0)
+    for node in graph.ordered([root]):
+        factor = node.operands[1] if node.operation == "div" else node
+        if node.operation in ("div", "exp", "pow") and factor.depends & Depends.STATE:
+            least, most = enclose(graph.apply("abs", factor), known)
+            result = graph.apply("max", result, graph.apply("lt", least * _STEEP, most))
+    return result
+
+
 class Enclosure:
     """Lower and upper bounds on a graph for each of some sites.
 
     Dependence on x enters through the extreme values at the sites' points.
+
+    If the graph is the derivative by u of ``integral``, its bounds are cut to the mean slope of
+    that over a width of ``resolution``. So a root, infinitely steep at zero, has bounds too.
+
+    Attributes:
+        depends: What the graph depends on.
+        resolution: See above. The caller sets it.
     """
 
-    def __init__(self, root: Node, sites: Sites, time: Node) -> None:
-        self.depends = root.depends
+    def __init__(self, root: Node, sites: Sites, time: Node, integral: Node | None = None) -> None:
+        self.depends, self.resolution = root.depends, 0.0
         self._times = _ends("t", Depends.STAGE)
-        tables = tables_of([root])
+        integral = integral if root.depends & Depends.STATE else None
+        tables = tables_of([root] if integral is None else [root, integral])
         known = {STATE: _ends("u", Depends.STATE)}
         known |= {table: _ends(k, Depends.SPACE) for k, table in enumerate(tables)}
         given = [end for ends in known.values() for end in ends]
-        self._program = Program(enclose(root, known | {time: self._times}), given)
+        known[time] = self._times
+        bounds = enclose(root, known)
+        if integral is not None:
+            bounds = _cut_to_mean_slope(bounds, integral, known)
+        self._program = Program([*bounds, _is_steep(root, known)], given)
         self._tabulator = Tabulator(sites, tables)
         self._tables = np.empty((len(sites.cells), 2 * len(tables)))
         self._no_ranges = np.zeros((len(sites.cells), 2))
@@ -47,6 +83,7 @@ class Enclosure:
         self._is_tight = (
             uses <= 1 and graph.polynomial_degree(root, Depends.STATE, lambda _: 1) <= 2
         )
+        self._work = np.empty((6, LANES))
         self._bound = Pinned(
             _bound,
             self._program.tape,
@@ -56,6 +93,7 @@ class Enclosure:
             0.0,
             self._site_of_lane,
             self._bounds,
+            self._work,
         )
         self.refresh()
 
@@ -79,12 +117,21 @@ class Enclosure:
             ranges: The least and greatest u at each site, (sites, 2), if the graph depends on u.
             whole: The least and greatest u anywhere.
         """
-        ends = dict(zip(self._times, times, strict=True))
+        ends = dict(zip((*self._times, _RESOLUTION), (*times, self.resolution), strict=True))
         tape = self._program.current(lambda n: ends[n] if n in ends else constant_value(n))
         spacing = 0.0 if self._is_tight else (whole[1] - whole[0]) / _PIECES
         if ranges is None or not self.depends & Depends.STATE:
             ranges = self._no_ranges
-        self._bound(tape, ranges, self._tables, whole[0], spacing, self._site_of_lane, self._bounds)
+        self._bound(
+            tape,
+            ranges,
+            self._tables,
+            whole[0],
+            spacing,
+            self._site_of_lane,
+            self._bounds,
+            self._work,
+        )
         return self._bounds
 
 
@@ -97,6 +144,7 @@ def _bound(
     spacing: float,
     site_of_lane: np.ndarray,
     bounds: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """Fill the lanes with pieces of the sites' ranges, and take the hull of each site's results."""
     lane = 0
@@ -116,15 +164,60 @@ def _bound(
             site_of_lane[lane] = site
             lane += 1
             if lane == LANES or (site + 1 == len(ranges) and piece + 1 == pieces):
-                _widen(tape, site_of_lane, lane, bounds)
+                _widen(tape, site_of_lane, lane, bounds, work)
                 lane = 0
 
 
 @step
-def _widen(tape: Tape, site_of_lane: np.ndarray, filled: int, bounds: np.ndarray) -> None:
-    run(tape)
-    for lane in range(filled):
-        site = site_of_lane[lane]
-        low, high = tape.registers[tape.outputs[0], lane], tape.registers[tape.outputs[1], lane]
-        bounds[0, site] = min(bounds[0, site], low) if low == low else -math.inf
-        bounds[1, site] = max(bounds[1, site], high) if high == high else math.inf
+def _widen(
+    tape: Tape, site_of_lane: np.ndarray, filled: int, bounds: np.ndarray, work: np.ndarray
+) -> None:
+    """Take the pieces in the tape's lanes into their sites' bounds, halving them where it pays."""
+    registers, (least, most, steep) = (
+        tape.registers,
+        (tape.outputs[0], tape.outputs[1], tape.outputs[2]),
+    )
+    lows, highs, sizes, settled, lower = work[0], work[1], work[2], work[3], work[4:]
+    active = 0
+    # Each halving runs the tape on the lower halves, and then on the upper.
+    for turn in range(2 * _MOST_HALVINGS + 1):
+        run(tape)
+        for lane in range(filled):
+            low, high = registers[least, lane], registers[most, lane]
+            low, high = low if low == low else -math.inf, high if high == high else math.inf
+            size, site = max(-low, high), site_of_lane[lane]
+            if turn == 0:
+                lows[lane], highs[lane] = registers[0, lane], registers[1, lane]
+                sizes[lane], settled[lane] = math.inf, 0.0
+                goes_on = registers[steep, lane] > 0 and lows[lane] < highs[lane]
+                active += 1
+            elif sizes[lane] < 0:
+                continue
+            elif turn % 2:
+                lower[0, lane], lower[1, lane] = low, high
+                registers[0, lane], registers[1, lane] = registers[1, lane], highs[lane]
+                continue
+            else:
+                other = lower[0, lane], lower[1, lane]
+                if max(-other[0], other[1]) > size:
+                    (low, high), other = other, (low, high)
+                    highs[lane], size = registers[0, lane], max(-low, high)
+                else:
+                    lows[lane] = registers[0, lane]
+                _include(bounds, site, other[0], other[1])
+                settled[lane] = max(settled[lane], -other[0], other[1])
+                goes_on = settled[lane] < _GAIN * size and size <= _GAIN * sizes[lane]
+            if goes_on and turn < 2 * _MOST_HALVINGS:
+                registers[0, lane], registers[1, lane] = lows[lane], (lows[lane] + highs[lane]) / 2
+                sizes[lane] = size
+            else:
+                _include(bounds, site, low, high)
+                sizes[lane] = -1.0
+                active -= 1
+        if active == 0:
+            break
+
+
+@step
+def _include(bounds: np.ndarray, site: int, low: float, high: float) -> None:
+    bounds[0, site], bounds[1, site] = min(bounds[0, site], low), max(bounds[1, site], high)

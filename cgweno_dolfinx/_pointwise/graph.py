@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import enum
+import functools
 import math
+import operator
 import weakref
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from typing import Any, ClassVar
@@ -33,8 +35,9 @@ _NUMPY: dict[str, Callable] = {
     "mul": np.multiply,
     "div": np.divide,
     "square": np.square,
-    "min": np.minimum,
-    "max": np.maximum,
+    "times": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),  # even if one is infinite
+    "min": np.fmin,
+    "max": np.fmax,
     "lt": lambda a, b: np.less(a, b) * 1.0,
     "le": lambda a, b: np.less_equal(a, b) * 1.0,
     "select": np.where,
@@ -54,7 +57,7 @@ class Node:
 
     operation: str
     operands: tuple[Node, ...]
-    value: Any  # a number's value, or whatever names an input
+    value: Any  # a number's value, whatever names an input, or the function of a call
     depends: Depends
 
     @classmethod
@@ -108,11 +111,24 @@ def apply(operation: str, *arguments: Node | float) -> Node:
         return apply("abs", *operands[0].operands)
     if operation == "div" and not operands[1].depends and math.frexp(operands[1].value)[0] == 0.5:
         return operands[0] * (1 / operands[1].value)  # exact for a power of two, and cheaper
-    neutral = {"add": 0.0, "mul": 1.0}.get(operation)
+    for first, second in (operands, operands[::-1]) if operation == "add" else ():
+        if second.operation == "mul" and second.operands[0] is number(-1):  # UFL's difference
+            return first - second.operands[1]
+    if operation == "sub" and operands[0] is operands[1]:
+        return number(0)
+    if operation in ("mul", "times") and number(0) in operands:
+        return number(0)
+    neutral = {"add": 0.0, "mul": 1.0, "times": 1.0}.get(operation)
     for side, operand in enumerate(operands):
         if not operand.depends and operand.value == neutral:
             return operands[1 - side]
     return Node.make(operation, operands, None, depends)
+
+
+def call(function: Callable, *operands: Node) -> Node:
+    """The node for a Python function, of operands that have one value for the whole mesh."""
+    depends = functools.reduce(operator.or_, (operand.depends for operand in operands))
+    return Node.make("call", operands, function, depends)
 
 
 def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
@@ -129,6 +145,15 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fals
     return list(done)
 
 
+def substitute(root: Node, old: Node, new: Node) -> Node:
+    """The graph with one node replaced. That must be none of a call's operands."""
+    changed = {old: new}
+    for node in ordered([root]):
+        if node is not old and any(operand in changed for operand in node.operands):
+            changed[node] = apply(node.operation, *(changed.get(o, o) for o in node.operands))
+    return changed.get(root, root)
+
+
 def inputs(roots: Iterable[Node]) -> list[Node]:
     """The inputs that ``roots`` depend on."""
     return [node for node in ordered(roots) if node.operation == "input"]
@@ -143,7 +168,8 @@ def evaluator(roots: Sequence[Node]) -> Callable[[Callable[[Node], Any]], list[A
         with np.errstate(all="ignore"):  # a branch that is not taken may well divide by zero
             for node in order:
                 if node.operands:
-                    values[node] = _NUMPY[node.operation](*(values[o] for o in node.operands))
+                    function = node.value if node.operation == "call" else _NUMPY[node.operation]
+                    values[node] = function(*(values[o] for o in node.operands))
                 else:
                     values[node] = value_of(node) if node.depends else node.value
         return [values[root] for root in roots]

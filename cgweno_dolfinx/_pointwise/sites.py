@@ -97,5 +97,8 @@ class Tabulator:
             inverse, _ = invert(sites.geometry.frames(places, sites.cells[part]))
             return inverse.reshape(*inverse.shape[:2], -1)
         if kind == "x":
-            return sites.select(sites.geometry.positions(sites.points, sites.cells[part]), part)
+            cells = sites.cells[part]
+            x = sites.select(sites.geometry.positions(sites.points, cells), part)
+            # On an axis, 1 / r must show as infinite, and not as the reciprocal of round-off.
+            return np.where(abs(x) > sites.geometry.tolerance[cells, None, None], x, 0.0)
         return sites.select(self._evaluate_fields(sites.geometry.mesh, sites.cells[part]), part)

@@ -9,7 +9,8 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from cgweno_dolfinx._pointwise.graph import Depends, Node, apply, number, variable
+from cgweno_dolfinx._pointwise.graph import Depends, Node, apply, call, number, variable
+from cgweno_dolfinx._pointwise.records import Reading
 
 _SAME_MEANING = {
     classes.Sum: "add",
@@ -146,6 +147,9 @@ class Translator:
             return variable(Source("x", component), Depends.SPACE)
         if isinstance(base, classes.FacetNormal):
             return variable(Source("normal", component), Depends.SPACE)
+        if isinstance(base, Reading):
+            (time,) = self(base.argument)
+            return (call(base.record, time), call(base.record.slope, time), time)[component[0]]
         if isinstance(base, classes.Constant):
             own = any(base is constant for constant in self._own)
             return variable(

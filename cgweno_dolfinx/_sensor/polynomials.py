@@ -127,5 +127,9 @@ class Polynomials:
             rows = np.flatnonzero((self.exponents >= order).all(axis=1))
             lowered = [self._index[tuple(k - order)] for k in self.exponents[rows]]
             factors = [math.prod(map(math.perm, k, order)) for k in self.exponents[rows]]
-            result.append((rows, np.array(lowered), np.array(factors, dtype=float)))
+            # Counted once for each order of taking it, a derivative favours no numbering of a
+            # simplex's vertices, which a partition can change.
+            ways = math.factorial(order.sum()) / math.prod(map(math.factorial, order))
+            scale = math.sqrt(ways) if self._follows_cells and self._grid.geometry.is_simplex else 1
+            result.append((rows, np.array(lowered), scale * np.array(factors, dtype=float)))
         return result

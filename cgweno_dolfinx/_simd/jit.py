@@ -5,8 +5,8 @@ import hashlib
 import itertools
 import sys
 import weakref
-from collections.abc import Callable, MutableMapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, MutableMapping
+from contextlib import contextmanager, suppress
 from fcntl import LOCK_EX, LOCK_NB, LOCK_SH
 from pathlib import Path
 from typing import Any, ClassVar
@@ -25,19 +25,29 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:16]
 
 
+@contextmanager
+def _configured(**settings: Any) -> Iterator[None]:
+    """Change Numba's settings for a while. Kernels cannot run as Python, so the JIT stays on."""
+    settings["DISABLE_JIT"] = False
+    usual = {name: getattr(numba.config, name) for name in settings}
+    vars(numba.config).update(settings)
+    try:
+        yield
+    finally:
+        vars(numba.config).update(usual)
+
+
 def step(function: Callable) -> Any:
     """Compile a part of a kernel, to be inlined. It belongs in its kernel's file, or here."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    with _configured():
+        return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Callable) -> Any:
     """Compile, on first use, a function that is called from Python, and keep it on disk."""
     directory = cache_directory() / f"kernels-{_DIGEST}"
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(directory)
-    try:
+    with _configured(CACHE_DIR=str(directory)):
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = usual
     dispatcher.compile = _Compiler(dispatcher, directory / function.__name__)
     return dispatcher
 
@@ -51,7 +61,7 @@ class _Compiler:
 
     def __init__(self, dispatcher: Any, directory: Path) -> None:
         self._dispatcher, self._directory = dispatcher, directory
-        self._load_or_compile = dispatcher.compile
+        self._load_or_compile = _configured()(dispatcher.compile)
 
     def __call__(self, signature: tuple) -> Any:
         with suppress(BlockingIOError), locked(self._directory, LOCK_SH | LOCK_NB):

@@ -14,11 +14,25 @@ from cgweno_dolfinx._simd.lanes import LANES, load, store
 
 OPERATIONS = (
     *("mul", "square", "add", "sub", "div", "min", "max", "lt", "le", "select", "sqrt", "abs"),
-    *("floor", "sin", "cos", "pow", "exp", "ln", "tanh", "sinh", "cosh", "asin", "acos", "atan"),
+    *(
+        "times",
+        "floor",
+        "sin",
+        "cos",
+        "pow",
+        "exp",
+        "ln",
+        "tanh",
+        "sinh",
+        "cosh",
+        "asin",
+        "acos",
+        "atan",
+    ),
     *("atan2", "erf"),
 )
-MUL, SQUARE, ADD, SUB, DIV, MIN, MAX, LT, LE, SELECT, SQRT, ABS, FLOOR = range(13)
-SIN, COS, POW, EXP, LN, TANH, SINH, COSH, ASIN, ACOS, ATAN, ATAN2, ERF = range(13, 26)
+MUL, SQUARE, ADD, SUB, DIV, MIN, MAX, LT, LE, SELECT, SQRT, ABS, TIMES, FLOOR = range(14)
+SIN, COS, POW, EXP, LN, TANH, SINH, COSH, ASIN, ACOS, ATAN, ATAN2, ERF = range(14, 27)
 
 
 class Tape(NamedTuple):
@@ -64,9 +78,9 @@ def run(tape: Tape) -> None:
         elif operation == DIV:
             result = a / b
         elif operation == MIN:
-            result = lanes.minimum(a, b)
+            result = lanes.where(b <= b, lanes.minimum(a, b), a)  # C's fmin passes over a NaN
         elif operation == MAX:
-            result = lanes.maximum(a, b)
+            result = lanes.where(b <= b, lanes.maximum(a, b), a)
         elif operation == LT:
             result = a < b
         elif operation == LE:
@@ -77,6 +91,10 @@ def run(tape: Tape) -> None:
             result = lanes.sqrt(a)
         elif operation == ABS:
             result = lanes.fabs(a)
+        elif operation == TIMES:
+            result = lanes.where(
+                lanes.fabs(a) <= 0.0, a, lanes.where(lanes.fabs(b) <= 0.0, b, a * b)
+            )
         else:
             result = lanes.floor(a)
         store(registers, target, result)

@@ -20,7 +20,7 @@ class Compression:
 
     def __init__(self, operator: Operator) -> None:
         self._operator, self._rate = operator, operator.grid.vector()
-        self._terms, self._weak_form = operator.flux_alone()
+        self._terms, self._weak_form = operator.terms, operator.flux_alone()
         # Where the velocity jumps, a consistent mass matrix would spread ripples into the bounds.
         grid = operator.grid
         self._mass = DiagonalMass(grid, grid.gauss) if grid.degree == 1 else operator.mass
@@ -37,8 +37,9 @@ class Compression:
         terms = self._terms
         case = terms.flux_varies_in_time and t, terms.is_linear or self._operator.range
         if case != self._known_for:
+            state = terms.state.array.copy()
             self._known = self._linear(t) if terms.is_linear else self._interpolated(t)
-            self._known_for = case
+            terms.state.array[:], self._known_for = state, case
         return self._known
 
     def _linear(self, t: float) -> tuple[np.ndarray, float]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._metric import Metric
+from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
@@ -20,6 +21,7 @@ class Forcing:
     Attributes:
         inflow: For each part of the boundary with an outside state, its cells and that state.
         supply, reaction, frequency: Those of ``Terms``.
+        jumps: How far the source jumps within a range of u.
         diffusivities: The size of the diffusivity in each of ``metrics``.
         depends: What any of the law's terms depend on.
     """
@@ -33,10 +35,15 @@ class Forcing:
             for part in terms.boundary
             if part.outside is not None
         ]
-        self.supply, self.reaction, self.frequency = (
+        self.supply, self.frequency = (
             None if term is None else self._enclose(term, cells)
-            for term in (terms.supply, terms.reaction, terms.frequency)
+            for term in (terms.supply, terms.frequency)
         )
+        self.reaction = self.jumps = None
+        if terms.supply is not None:
+            self.reaction = self._enclose(terms.reaction, cells, integral=terms.supply)
+            if _jumps(terms.translate(terms.supply)).depends:
+                self.jumps = self._enclose(terms.supply, cells, _jumps)
         self.diffusivities = [
             self._enclose(terms.diffusivity, grid.cell_sites(metric.points), metric.norm)
             for metric in metrics
@@ -61,7 +68,11 @@ class Forcing:
             enclosure.refresh()
 
     def _enclose(
-        self, expression: Any, sites: Sites, reduce: Callable[[list[Node]], Node] = itemgetter(0)
+        self,
+        expression: Any,
+        sites: Sites,
+        reduce: Callable[[list[Node]], Node] = itemgetter(0),
+        integral: Any = None,
     ) -> Enclosure:
         try:
             nodes = self._terms.translate(expression)
@@ -69,5 +80,16 @@ class Forcing:
             raise ValueError(
                 f"the step size needs bounds on the inflow, source and diffusivity, but {error}"
             ) from error
-        self._all.append(Enclosure(reduce(nodes), sites, self._terms.time))
+        integrals = [] if integral is None else self._terms.translate(integral)
+        self._all.append(Enclosure(reduce(nodes), sites, self._terms.time, *integrals))
         return self._all[-1]
+
+
+def _jumps(nodes: list[Node]) -> Node:
+    """Zero at any point. But over a range in which a condition on u may flip, its bound is not."""
+    (root,), total = nodes, graph.number(0)
+    for node in graph.ordered(nodes):
+        if node.operation == "select" and (condition := node.operands[0]).depends & Depends.STATE:
+            yes, no = (graph.substitute(root, node, branch) for branch in node.operands[1:])
+            total += condition * graph.apply("sub", 1.0, condition) * graph.apply("abs", yes - no)
+    return total

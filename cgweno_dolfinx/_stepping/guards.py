@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._parallel import maxima, value_range
+from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._stepping.step_size import Outlook
 from cgweno_dolfinx._terms import Terms
@@ -24,6 +25,8 @@ class DataWatch:
 
     def __init__(self, grid: Discretization, terms: Terms) -> None:
         self._comm, self._data = grid.comm, terms.data
+        self._frozen, self._x = terms.frozen, grid.mesh.geometry.x
+        self._x_seen = self._x.copy()
         self._seen = [np.full_like(values, np.nan) for values in self._values()]
 
     def _values(self) -> list[np.ndarray]:
@@ -31,11 +34,23 @@ class DataWatch:
 
     def has_changed(self) -> bool:
         """Whether any value differs from the last call's."""
+        for datum in self._data:  # a solve or an assignment by the user leaves the ghosts behind
+            if isinstance(datum, fem.Function):
+                datum.x.scatter_forward()
         states: list[Any] = []  # 1 for changed, 2 for changed and not finite
         for values, seen in zip(self._values(), self._seen, strict=True):
             states.append(0 if np.array_equal(values, seen) else 2 - np.isfinite(values).all())
             seen[...] = values
-        states = maxima(self._comm, *states) if states else []
+        stale = any(not np.array_equal(constant.value, read) for constant, read in self._frozen)
+        moved = not np.array_equal(self._x, self._x_seen)
+        is_stale, has_moved, *states = maxima(self._comm, stale, moved, *states)
+        if is_stale:
+            raise ValueError(
+                "a Constant has changed that the law reads as a Python number, by float(), .value "
+                "or a function of math; use the Constant itself, with the functions of ufl"
+            )
+        if has_moved:
+            raise ValueError("the mesh has moved since the solver was made; make a new Solver")
         if 2 in states:
             name = getattr(self._data[states.index(2)], "name", "a Constant")
             raise ValueError(f"the law's data ({name}) holds NaN or infinite values")
@@ -50,7 +65,9 @@ class BoundsCheck:
         self._inflow = [
             Tabulator(grid.facet_sites(part.facets), terms.translate(part.outside))
             for part in terms.boundary
-            if part.outside is not None and part.outside is not terms.initial
+            if part.outside is not None
+            and part.outside is not terms.initial
+            and not terms.translate(part.outside)[0].depends & Depends.STATE
         ]
         self._is_fixed = not terms.data and not any(
             terms.time.depends & node.depends
@@ -62,9 +79,8 @@ class BoundsCheck:
     def check(self, what: str, least: float, most: float) -> None:
         """Raise if a range leaves the bounds by more than round-off."""
         low, high = self._bounds
-        slack = 1e-12 * max(
-            abs(least), abs(most), *(abs(b) for b in self._bounds if abs(b) < math.inf)
-        )
+        sizes = (abs(value) for value in (least, most, *self._bounds) if abs(value) < math.inf)
+        slack = 1e-12 * max(sizes, default=0.0)
         if least < low - slack or most > high + slack:
             raise ValueError(
                 f"{what} ranges from {least:.12g} to {most:.12g}, outside the bounds "

@@ -253,4 +253,4 @@ def _change(
             dof = dofs[cell, k]
             inside = min(max(u[dof], low), high)
             placed = up * (high - inside) - down * (inside - low) + lift
-            change[dof] += inside - min(max(u[dof], least), most) + (masses[dof] >= 0) * placed
+            change[dof] += inside - min(max(u[dof], least), most) + (masses[dof] > 0) * placed

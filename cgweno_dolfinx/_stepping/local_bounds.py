@@ -18,8 +18,8 @@ from cgweno_dolfinx._stepping.shares import Shares
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
 # A vertex is smooth if the sensor's discord in its cells is at most this part of their range, at
-# degree 1, 2, and 3 or more. At twice these values the ripples of a smeared front pass for smooth.
-_SMOOTH = (0.03, 0.1, 0.22)
+# degree 1, 2, 3, and 4 or more. At 1.5 to 3 times these values, a smeared front passes for smooth.
+_SMOOTH = (0.03, 0.1, 0.15, 0.22)
 _SLACK = 0.3  # of the range around a smooth cell
 # The stages of a Runge-Kutta method disagree with a changing inflow by O(dt^2), which in the first
 # layers of cells would make a smooth peak look rough. So a part of the data's range is added there.
@@ -102,9 +102,10 @@ class LocalBounds:
         """For each part of the boundary: its cells, the range outside, and the inward speed."""
         parts, sizes = [], self._operator.grid.sizes
         for (cells, outside), crossing in zip(self._forcing.inflow, self._crossings, strict=True):
-            ends, inside = outside(times), self._around[cells]
+            inside = self._around[cells, :2] * [-1, 1]
+            ends = outside(times, inside)
             ranges = np.column_stack(
-                [np.minimum(ends[0], -inside[:, 0]), np.maximum(ends[1], inside[:, 1])]
+                [np.minimum(ends[0], inside[:, 0]), np.maximum(ends[1], inside[:, 1])]
             )
             parts.append((cells, ends, -crossing(times, ranges)[0] / sizes[cells]))
         return parts

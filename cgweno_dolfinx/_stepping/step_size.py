@@ -1,7 +1,7 @@
 """The automatic time step."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._operator import Operator
-from cgweno_dolfinx._parallel import maxima, sums
+from cgweno_dolfinx._parallel import maxima, sums, value_range
 from cgweno_dolfinx._pointwise.graph import Depends
-from cgweno_dolfinx._pointwise.intervals import UNBOUNDED
 from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.tableaux import Tableau, reach
 
@@ -20,7 +19,9 @@ _VISCOUS_MARGIN = 1.3  # at the edge of stability, the finest modes would not be
 _OVERRUN = 1.2  # a step is taken again if a stage met speeds this much too high for it
 _ADVECTIVE_RADIUS = 0.65  # times lambda sqrt(mu); in 1D the true factor is between 0.5 and 0.64
 _ACCURACY = 1e-4  # the relative error allowed in one e-folding of a reaction, or one radian
-_ABSURD = 1e-20 * UNBOUNDED
+_RESOLUTION = 1e-4  # of the data's range: a source need not be followed on a finer scale of u
+_OVERSTEP = 3e-3  # of the data's range: so far may a step take u past a jump in the source
+_ABSURD = 1e50
 _GROWTH = 1.1  # from one step to the next, when the user's data may change in between
 
 
@@ -51,7 +52,8 @@ class StepSize:
     def __init__(self, operator: Operator, forcing: Forcing, tableau: Tableau) -> None:
         grid, parameters = operator.grid, operator.parameters
         self._comm, self._speed = grid.comm, operator.wave_speed
-        self._forcing = forcing
+        self._forcing, self._initial = forcing, operator.terms.initial
+        self._centers, self._initial_range = grid.geometry.centers, (math.inf, -math.inf)
         self._has_data = bool(operator.terms.data)
         self.previous = math.inf
 
@@ -90,22 +92,27 @@ class StepSize:
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
         self._forcing.refresh()
+        self._initial_range = value_range(self._comm, self._initial.x.array)
         self._fixed = None
 
     def propose(
-        self, t: float, longest: float, span: float, whole: tuple[float, float]
+        self, t: float, longest: float, span: float | None, whole: tuple[float, float]
     ) -> tuple[float, Outlook]:
         """A stable step of at most ``longest``, and what holds during it.
 
         Args:
             t: The present time.
             longest: The time until the next stop.
-            span: The time scale of the run, for laws that show no speed to go by.
+            span: The time scale of the run, for laws that show no speed to go by; ``None`` for a
+                single step.
             whole: The range of the present state.
         """
         self._speed.peaks.fill(0.0)
         outlook = self.outlook(t, 0.0, whole)
         limit = 1 / outlook.rate if outlook.rate else math.inf
+        if span is None:  # with nothing else to go by, one unit of time
+            span = 1.0 if limit == math.inf else math.inf
+            longest = min(longest, span)
         supply = self._forcing.supply
         if supply is not None and supply.depends & Depends.STAGE:
             limit = min(limit, span / 100)
@@ -149,66 +156,101 @@ class StepSize:
         forcing = self._forcing
         ranges = self._speed.ranges() if self._needs_ranges else None
         low, high = whole
+        bounded: list[tuple[str, Any, np.ndarray]] = []  # for the message, if one is not
         for cells, enclosure in forcing.inflow:
-            least, most = enclosure(times)
+            least, most = bounds = enclosure(times, None if ranges is None else ranges[cells])
+            bounded.append(("the inflow", cells, bounds))
             low, high = min(low, least.min(initial=low)), max(high, most.max(initial=high))
             if ranges is not None:
                 np.minimum.at(ranges[:, 0], cells, least)
                 np.maximum.at(ranges[:, 1], cells, most)
         if forcing.supply is not None:
             with np.errstate(invalid="ignore"):
-                least, most = forcing.supply(times, ranges, whole) * (times[1] - times[0])
+                least, most = bounds = self._supply_at_ends(times, ranges) * (times[1] - times[0])
+            bounded.append(("the source", slice(None), bounds))
             least, most = np.minimum(least, 0), np.maximum(most, 0)
-            low, high = low + least.min(initial=0), high + most.max(initial=0)
-            if ranges is not None:
+            if ranges is None:
+                low, high = low + least.min(initial=0), high + most.max(initial=0)
+            else:
                 ranges += np.column_stack([least, most])
+                low, high = ranges.min(initial=low), ranges.max(initial=high)
         if forcing.inflow or forcing.supply is not None:
             low, high = maxima(self._comm, -low, high)
             low = -low
         if not max(-low, high) < _ABSURD:
-            return self._unbounded("the inflow or the source", times)
+            return self._unbounded(bounded, times)
 
         where = times, ranges, (low, high)
         speed = self._speed.enclosure(*where)[1]
-        fastest, negative = speed.max(initial=0), 0.0
+        bounded = [(f"the wave speed, for u from {low:.6g} to {high:.6g},", slice(None), speed)]
+        negative = 0.0
         with np.errstate(invalid="ignore"):
             choices = [] if forcing.diffusivities else [speed * self._rate_for_unit_speed]
             for diffusivity, stiffness in zip(forcing.diffusivities, self._diffusive, strict=True):
                 most = diffusivity(*where)[1]
+                bounded.append(("the diffusivity", slice(None), most))
                 if not diffusivity.depends & Depends.STATE:  # u may undershoot a little
                     negative = -most.min(initial=0)
                 viscous, advective = self._radii * speed
                 choices.append(self._rate(viscous + abs(most) * stiffness, advective))
             rates = np.vstack(choices)
             if forcing.reaction is not None:
-                rates = rates + abs(forcing.reaction(*where)).max(axis=0) / self._accurate
+                least, most = min(low, self._initial_range[0]), max(high, self._initial_range[1])
+                scale = max(most - least, 1e-3 * max(-least, most))
+                forcing.reaction.resolution = _RESOLUTION * scale
+                slopes = abs(forcing.reaction(*where)).max(axis=0)
+                bounded.append(("the source's derivative by u", slice(None), slopes))
+                rates = rates + slopes / self._accurate
+                if forcing.jumps is not None and scale > 0:
+                    jumps = np.nan_to_num(forcing.jumps(*where)[1], posinf=0.0)
+                    rates = np.maximum(rates, jumps / (_OVERSTEP * scale))
         rates = rates.max(axis=1, initial=0)
         if forcing.frequency is not None:
-            rates = np.maximum(rates, forcing.frequency(*where)[1].max(initial=0) / self._accurate)
-        fastest, negative, *worst = maxima(self._comm, fastest, negative, *rates)
+            frequencies = forcing.frequency(*where)[1]
+            bounded.append(("the frequency of a sine or cosine", slice(None), frequencies))
+            rates = np.maximum(rates, frequencies.max(initial=0) / self._accurate)
+        negative, *worst = maxima(self._comm, negative, *rates)
         rate = min(worst)
         if negative > 0:
             raise ValueError(
                 f"the diffusivity is {-negative:.3g} somewhere; it must not be negative"
             )
-        if not fastest < _ABSURD:
-            return self._unbounded(f"the wave speed, for u from {low:.6g} to {high:.6g},", times)
-        if not rate < _ABSURD:
-            return self._unbounded("the diffusivity, or the source's derivative by u,", times)
-        return Outlook(rate, low, high)
+        return Outlook(rate, low, high) if rate < _ABSURD else self._unbounded(bounded, times)
+
+    def _supply_at_ends(self, times: tuple[float, float], ranges: np.ndarray | None) -> np.ndarray:
+        """The least source at each cell's least u, and the greatest at its greatest.
+
+        Values that the source moves cannot pass one another, so those two bound all.
+        """
+        supply = self._forcing.supply
+        assert supply is not None
+        if ranges is None or not supply.depends & Depends.STATE:
+            return supply(times)
+        return np.array([supply(times, ranges[:, [end, end]].copy())[end].copy() for end in (0, 1)])
 
     def _rate(self, viscous: np.ndarray, advective: np.ndarray) -> np.ndarray:
         viscous = _VISCOUS_MARGIN * viscous
         total = viscous + advective
         return total / (_SAFETY * np.interp(viscous / np.maximum(total, 1e-300), *self._reach))
 
-    def _unbounded(self, what: str, times: tuple[float, float]) -> Outlook:
-        """A shorter stretch may have a bound; an instant must."""
+    def _unbounded(
+        self, terms: list[tuple[str, Any, np.ndarray]], times: tuple[float, float]
+    ) -> Outlook:
+        """A shorter stretch may have a bound; an instant must. Each term has its cells' bounds."""
         if times[1] > times[0]:
             return Outlook(math.inf, -math.inf, math.inf)
+        faults = []
+        for k, (what, cells, bounds) in enumerate(terms):
+            is_finite = (abs(np.atleast_2d(bounds)) < _ABSURD).all(axis=0)
+            faults += [(k, what, x) for x in self._centers[cells][~is_finite][:1].tolist()]
+        faults = sorted(fault for some in self._comm.allgather(faults) for fault in some)
+        _, what, center = faults[0] if faults else (0, "the law", [])
         raise ValueError(
-            f"{what} is NaN or has no finite bound at t = {times[0]:.6g}; check the law and its "
-            "data" + (", or give wave_speed" if "wave speed" in what else "")
+            f"{what} is NaN or has no finite bound at t = {times[0]:.6g}, in the cell at "
+            f"x = ({', '.join(f'{x:.6g}' for x in center)}). A division by zero, such as 1 / r on "
+            "an axis, or a root or logarithm of a negative number does that; keep the argument "
+            "away from zero with ufl.max_value"
+            + (", or give wave_speed" if "speed" in what else "")
         )
 
 

@@ -1,0 +1,56 @@
+"""Refusal of meshes whose cells overlap, or touch without being joined."""
+
+import basix
+import numpy as np
+
+from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
+from cgweno_dolfinx._meshes.matching import match
+from cgweno_dolfinx._meshes.neighbors import Neighbors, facet_midpoints
+from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._parallel import collective
+
+
+def check_untangled(geometry: Geometry, neighbors: Neighbors) -> None:
+    """Raise on all ranks if two cells lie on the same side of the facet that they share."""
+    if geometry.gdim > geometry.dim:
+        return
+    midpoints = facet_midpoints(geometry.cell)
+    reference = basix.cell.facet_outward_normals(geometry.cell) if geometry.dim > 1 else [[-1], [1]]
+    normals = Ghosted(neighbors.index_map, midpoints.size)
+    for part in chunks(geometry.count, len(midpoints)):
+        inverse, _ = invert(geometry.jacobians(geometry.distinct(midpoints), part))
+        outward = (inverse * np.array(reference)[:, :, None]).sum(axis=2)
+        normals.owned[part] = outward.reshape(-1, midpoints.size)
+    normals.update_ghosts()
+    every = normals.array.reshape(-1, *midpoints.shape)
+    cells, slots = np.nonzero(neighbors.present)
+    theirs = every[neighbors.cells[cells, slots], neighbors.slots[cells, slots]]
+    tangled = cells[(every[cells, slots] * theirs).sum(axis=1) > 0]
+    with collective(geometry.mesh.comm):
+        if len(tangled):
+            raise ValueError(
+                f"the mesh is tangled: the cell at {geometry.centers[tangled[0]]} and a neighbour "
+                "overlap. Moving vertices too far does that, and so does refining a periodic "
+                "mesh; create that at the size that you need"
+            )
+
+
+def check_joined(geometry: Geometry, facets: np.ndarray, may_touch: np.ndarray) -> None:
+    """Raise on all ranks if facets of the boundary, (count, 2), lie on one another.
+
+    Both sides of a slit do so on purpose. ``may_touch`` tells where that is plain from the law.
+    """
+    comm, (cells, slots) = geometry.mesh.comm, facets.T
+    midpoints = facet_midpoints(geometry.cell)
+    points = geometry.positions(midpoints, cells)[np.arange(len(cells)), slots]
+    widths = np.linalg.norm(geometry.offsets(midpoints, cells), axis=2).min(axis=1)
+    counts, _ = match(comm, points, points, 1e-6 * widths + geometry.tolerance[cells])
+    is_loose = np.bincount(cells, minlength=geometry.count)[cells] == len(midpoints)
+    apart = points[(counts > 1) & (is_loose | ~may_touch)]
+    with collective(comm):
+        if len(apart):
+            raise ValueError(
+                f"the mesh is disconnected at {apart[0]}: cells touch there but share no vertices, "
+                "so nothing would cross. In gmsh, fragment the parts; a periodic mesh does not "
+                "survive XDMF, so create or read it again. For a slit, list its facets in walls"
+            )

@@ -1,0 +1,188 @@
+"""Calls the functions of a user's law, and checks what they return."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms.analysis import extract_constants
+from ufl.corealg.traversal import unique_post_traversal
+
+from cgweno_dolfinx._frozen import ADVICE, Freezes
+from cgweno_dolfinx._law import as_ufl, is_function
+from cgweno_dolfinx._pointwise.records import Reading
+
+_LONG_SUM, _MOST_LEVELS = 30, 500
+_DEEPEST = 10_000  # frames; UFL takes one for each term while it builds a sum
+
+
+class Reader:
+    """Gives the terms of a law as UFL in ``state``, the coordinates and ``t``.
+
+    Args:
+        given: The user's own Function, which stands for the unknown wherever it appears.
+        u: The solver's Function for the unknown.
+        t: The solver's Constant for the time.
+
+    Attributes:
+        state: ``u`` as a UFL variable.
+        expressions: Every term that was read.
+        data: The user's Functions and Constants in them.
+        readings: Their time series.
+        frozen: The Constants that a term has read as Python numbers, each with that value.
+    """
+
+    def __init__(self, given: fem.Function, u: fem.Function, t: fem.Constant) -> None:
+        self._given, self._u, self._t, self._mesh = given, u, t, u.function_space.mesh
+        self.state = ufl.variable(u)
+        self.expressions: list[Any] = []
+        self.data: list[Any] = []
+        self.readings: list[Reading] = []
+        self.frozen: list[tuple[Any, np.ndarray]] = []
+
+    def __call__(self, name: str, term: Any) -> Any:
+        """The term of this name in ``ConservationLaw``, with its derivatives worked out."""
+        value = self._shaped(name, self._call(name, term) if is_function(term) else term)
+        value = _balanced(value)
+        if _depth(value, ufl.core.expr.Expr) > _MOST_LEVELS:  # UFL would recurse, or take hours
+            raise RecursionError
+        own = {f: self.state for f in extract_coefficients(value) if self._is_given(f)}
+        value = expand_derivatives(ufl.replace(value, own) if own else value)
+        self._check(name, value)
+        for datum in (*extract_coefficients(value), *extract_constants(value)):
+            if not any(datum is known for known in (self._u, self._t, *self.data, *self.readings)):
+                (self.readings if isinstance(datum, Reading) else self.data).append(datum)
+        self.expressions.append(value)
+        return value
+
+    def _is_given(self, function: Any) -> bool:
+        return function is self._given or (
+            isinstance(function, fem.Function)
+            and function.x is self._given.x
+            and function.function_space == self._given.function_space
+        )
+
+    def _call(self, name: str, function: Any) -> Any:
+        def is_variable(terminal: Any) -> bool:
+            is_own = any(terminal is own for own in (self._u, self._t, self._given))
+            return is_own or isinstance(terminal, ufl.SpatialCoordinate | Reading)
+
+        arguments = self.state, ufl.SpatialCoordinate(self._mesh), self._t
+        freezes = Freezes(is_variable)
+        try:
+            with freezes.watching():
+                value = function(*arguments[name == "inflow" :])
+        except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+            if not (freezes.faults or _is_about_ufl(error)):
+                raise
+            kind = ValueError if isinstance(error, ValueError) else TypeError
+            raise kind(f"{name} failed with '{error}'. {ADVICE}") from error
+        if freezes.faults:
+            raise ValueError(f"{name} {freezes.faults[0]}. {ADVICE}")
+        self.frozen += [(constant, constant.value.copy()) for constant in freezes.constants]
+        return value
+
+    def _shaped(self, name: str, value: Any) -> Any:
+        dim = self._mesh.geometry.dim
+        try:
+            value = as_ufl(value)
+        except (ValueError, TypeError) as error:
+            raise TypeError(f"{name} must give a UFL expression; got {value!r}") from error
+        if isinstance(value, ufl.classes.Condition):
+            raise TypeError(f"{name} gives a condition; write ufl.conditional(condition, 1, 0)")
+        if not isinstance(value, ufl.core.expr.Expr):
+            raise TypeError(f"{name} gives a form; leave out the test function and the measure")
+        if name == "flux" and dim == 1 and value.ufl_shape == ():
+            value = ufl.as_vector([value])
+        shapes = {"flux": [(dim,)], "diffusivity": [(), (dim, dim)]}.get(name, [()])
+        if value.ufl_shape not in shapes or value.ufl_free_indices:
+            raise ValueError(
+                f"{name} has shape {value.ufl_shape}; on this {dim}D mesh it must have shape "
+                + " or ".join(map(str, shapes))
+            )
+        return value
+
+    def _check(self, name: str, value: Any) -> None:
+        if any(grad.ufl_operands[0] is self._u for grad in extract_type(value, ufl.classes.Grad)):
+            raise ValueError(
+                f"{name} depends on a derivative of u; it may depend on u only. Give diffusion as "
+                "the diffusivity, or use a copy of u that a callback updates"
+            )
+        if any(domain != self._mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
+            raise ValueError(
+                f"{name} uses a Function, Constant or coordinate of another mesh than u's; "
+                "interpolate it onto u's mesh"
+            )
+        if any(f.ufl_element().is_quadrature for f in extract_coefficients(value)):
+            raise ValueError(
+                f"{name} uses a Function in a quadrature element, which has no values at the "
+                "solver's points or on the boundary; project it onto a DG or Lagrange space"
+            )
+        unusable = {
+            ufl.classes.Argument: "a test or trial function",
+            ufl.classes.ComplexValue: "a complex number",
+            ufl.classes.Restricted: "a restriction to one side of a facet",
+        }
+        if name != "inflow":
+            unusable[ufl.classes.GeometricFacetQuantity] = "a quantity that exists on facets only"
+        for kind, what in unusable.items():
+            if extract_type(value, kind):
+                raise ValueError(f"{name} holds {what}; it must be a real function of u, x and t")
+
+
+def _depth(expression: Any, kind: Any) -> int:
+    """The longest chain of operations of one kind."""
+    depths: dict[Any, int] = {}
+    for node in unique_post_traversal(expression):
+        if isinstance(node, kind):
+            depths[node] = 1 + max((depths.get(o, 0) for o in node.ufl_operands), default=0)
+    return max(depths.values(), default=0)
+
+
+def _balanced(expression: Any) -> Any:
+    """The same with each long chain of sums, as a series gives, added up in pairs."""
+
+    def total(terms: list[Any]) -> Any:
+        half = len(terms) // 2
+        return total(terms[:half]) + total(terms[half:]) if half else terms[0]
+
+    if _depth(expression, ufl.classes.Sum) < _LONG_SUM:
+        return expression
+    chains: dict[Any, list[Any]] = {}
+    for node in unique_post_traversal(expression):
+        operands = sorted((chains[o] for o in node.ufl_operands), key=len)
+        if isinstance(node, ufl.classes.Sum):
+            chains[node] = [*operands[1], total(operands[0])]
+        elif operands:
+            chains[node] = [
+                node._ufl_expr_reconstruct_(*(total(chains[o]) for o in node.ufl_operands))
+            ]
+        else:
+            chains[node] = [node]
+    return total(chains[expression])
+
+
+def _is_about_ufl(error: Exception) -> bool:
+    words = "ufunc", "UFL conditions", "__float__", "non-vector", "real number", "with a sequence"
+    return any(word in str(error) for word in words)
+
+
+@contextmanager
+def deep_expressions() -> Iterator[None]:
+    """Let UFL recurse further than usual, and name the cause if that is not far enough."""
+    usual = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(usual, _DEEPEST))
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(
+            "an expression of the law is nested too deeply for UFL, as a loop of hundreds of "
+            "conditionals makes it; use cgweno.time_series for a record in time, and a Function "
+            "for data in space"
+        ) from None
+    finally:
+        sys.setrecursionlimit(usual)
