@@ -11,6 +11,7 @@ from cgweno_dolfinx import _compat
 from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._pointwise.algebra import is_zero
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
+from cgweno_dolfinx._pointwise.graph import evaluator
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._pointwise.translate import STATE, Translator
@@ -168,3 +169,13 @@ def test_only_what_is_zero_is_proved_so(world):
     assert all(is_zero(*world.translate(ufl.div(field))) for field in solenoidal)
     for change in 1e-9 * x, ufl.exp(-1e4 * (x - 0.9) ** 2), ufl.exp(-1e3 * (t - 5) ** 2) * x:
         assert not is_zero(*world.translate(ufl.div(solenoidal[0] + ufl.as_vector([change, 0]))))
+
+
+def test_a_translation_outlives_the_parts_that_ufl_drops(world):
+    """Comparing two expressions gives one the other's operands, and frees its own for reuse."""
+    translate, u = Translator(world.u, world.t), world.u
+    for k in range(1, 200):
+        expression = ufl.sin(u + k / 7)
+        (root,) = translate(expression)
+        assert expression == ufl.sin(u + k / 7)
+        assert evaluator([root])(lambda node: 0.3) == pytest.approx([np.sin(0.3 + k / 7)])

@@ -85,8 +85,10 @@ class Translator:
 
     def __init__(self, u: Any, *own_constants: Any) -> None:
         self._u, self._own = u, own_constants
-        self._lowered: dict[int, tuple[Any, Any]] = {}  # keeps alive whatever an id stands for
-        self._done: dict[tuple, Node] = {}
+        # Each entry keeps alive what its id stands for. Holding the root would not do: when UFL
+        # finds two expressions equal, it gives one the operands of the other.
+        self._lowered: dict[int, tuple[Any, Any]] = {}
+        self._done: dict[tuple, tuple[Any, Node]] = {}
 
     def __call__(self, expression: Any) -> list[Node]:
         """One node for each component."""
@@ -100,8 +102,8 @@ class Translator:
         free = () if isinstance(expression, classes.Condition) else expression.ufl_free_indices
         key = id(expression), part, *(indices[index] for index in free)
         if key not in self._done:
-            self._done[key] = self._resolve(expression, part, indices)
-        return self._done[key]
+            self._done[key] = expression, self._resolve(expression, part, indices)
+        return self._done[key][1]
 
     def _resolve(self, expression: Any, part: _Part, indices: dict[int, int]) -> Node:
         operands = expression.ufl_operands
