@@ -3,25 +3,25 @@
 The names in ``__all__`` are the public interface. Every module is private.
 """
 
-from cgweno_dolfinx import _environment
+from cgweno_dolfinx._runtime import environment as _environment
 
 _environment.check_installation()
 
 # ruff: noqa: E402
-from cgweno_dolfinx._law import ConservationLaw
+from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._meshes.box import create_box
 from cgweno_dolfinx._meshes.files import read_mesh
-from cgweno_dolfinx._norms import l1_error
 from cgweno_dolfinx._output.checkpoint import Checkpoint
 from cgweno_dolfinx._output.monitor import Monitor
 from cgweno_dolfinx._output.picture import save_picture
 from cgweno_dolfinx._output.progress import Progress
 from cgweno_dolfinx._output.series import VTKOutput
 from cgweno_dolfinx._pointwise.records import time_series
-from cgweno_dolfinx._scheme import Scheme
-from cgweno_dolfinx._solver import Solver
-from cgweno_dolfinx._spaces import create_space
-from cgweno_dolfinx._steady import solve_steady
+from cgweno_dolfinx._schemes.scheme import Scheme
+from cgweno_dolfinx._solvers.solver import Solver
+from cgweno_dolfinx._solvers.steady import solve_steady
+from cgweno_dolfinx._space.norms import l1_error
+from cgweno_dolfinx._space.spaces import create_space
 
 __version__ = "0.1.0"
 

@@ -2,6 +2,6 @@
 
 import sys
 
-from cgweno_dolfinx._cli import main
+from cgweno_dolfinx._command.cli import main
 
 sys.exit(main())

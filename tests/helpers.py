@@ -1,5 +1,6 @@
 """Meshes, data and measurements that several test files use."""
 
+import csv
 import itertools
 import os
 import shutil
@@ -15,9 +16,9 @@ import ufl
 from dolfinx import fem
 
 import cgweno_dolfinx as cgweno
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._norms import Sampler
-from cgweno_dolfinx._parallel import value_range
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import value_range
+from cgweno_dolfinx._space.norms import Sampler
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -59,11 +60,11 @@ def jittered(mesh, n):
 def curved(mesh):
     """The unit box, with quadratic cells that are bent inside it."""
     cell, dim = mesh.topology.cell_name(), mesh.geometry.dim
-    element = _compat.coordinate_element(cell, 2)
-    basis = _compat.coordinate_element(cell).basix_element.tabulate(0, element.basix_element.points)
-    nodes = basis[0, :, :, 0] @ mesh.geometry.x[_compat.geometry_dofmap(mesh), :dim]
+    element = compat.coordinate_element(cell, 2)
+    basis = compat.coordinate_element(cell).basix_element.tabulate(0, element.basix_element.points)
+    nodes = basis[0, :, :, 0] @ mesh.geometry.x[compat.geometry_dofmap(mesh), :dim]
     nodes += 0.03 * displacement(nodes.reshape(-1, dim), dim, 1).reshape(nodes.shape)
-    return _compat.with_cell_geometry(mesh, element, nodes)
+    return compat.with_cell_geometry(mesh, element, nodes)
 
 
 def function(mesh, degree, values, basis="gauss-lobatto"):
@@ -117,6 +118,27 @@ def distance(u, v):
     order = np.argsort(numbers[1])
     same_cells = order[np.searchsorted(numbers[1][order], numbers[0])]
     return value_range(u.function_space.mesh.comm, abs(ours - theirs[same_cells]))[1]
+
+
+def frames(path):
+    import pyvista
+
+    WORLD.barrier()
+    reader = pyvista.get_reader(path)
+    result = {}
+    for t in reader.time_values:
+        reader.set_active_time_value(t)
+        result[t] = reader.read()[0]
+    WORLD.barrier()
+    return result
+
+
+def table(path):
+    WORLD.barrier()
+    with open(path, newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    WORLD.barrier()
+    return rows
 
 
 def rewrite(path, change):

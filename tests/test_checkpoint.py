@@ -19,13 +19,14 @@ from helpers import (
     distance,
     distorted,
     drift,
+    frames,
     function,
     mostly_slow,
     rewrite,
     rough,
     stepped,
+    table,
 )
-from test_output import frames, table
 
 pytestmark = pytest.mark.ranks
 

@@ -4,10 +4,9 @@ import json
 
 import pytest
 
-from cgweno_dolfinx._cli import main
-from helpers import WORLD, launch
-from test_mesh_files import periodic_square, square, write
-from test_output import frames
+from cgweno_dolfinx._command.cli import main
+from gmsh_models import periodic_square, square, write
+from helpers import WORLD, frames, launch
 
 pytestmark = pytest.mark.serial
 

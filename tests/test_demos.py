@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 from cgweno_dolfinx import Scheme
-from cgweno_dolfinx._problems import PROBLEMS
-from helpers import ROOT, launch, mostly_slow
+from cgweno_dolfinx._command.problems import PROBLEMS
+from helpers import ROOT, frames, launch, mostly_slow, table
 from studies import kpp_reference, one_dimension
 from studies.cases import averages, curve, solve
-from test_output import frames, table
 
 pytestmark = pytest.mark.serial
 

@@ -36,8 +36,8 @@ from helpers import (
     rewrite,
     rough,
     stepped,
+    table,
 )
-from test_output import table
 
 pytestmark = pytest.mark.ranks
 

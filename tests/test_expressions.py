@@ -7,17 +7,17 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._pointwise.algebra import is_zero
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import evaluator
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._pointwise.translate import STATE, Translator
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._simd.lanes import LANES
 from cgweno_dolfinx._simd.tape import run
+from cgweno_dolfinx._space.discretization import Discretization
 from helpers import box, function, mostly_slow
 
 pytestmark = pytest.mark.serial
@@ -49,7 +49,7 @@ class World:
 
     def by_ffcx(self, expressions):
         vector = ufl.as_vector([self.u, *expressions])
-        return _compat.compile_expression(self.mesh.comm, vector, POINTS)(
+        return compat.compile_expression(self.mesh.comm, vector, POINTS)(
             self.mesh, self.sites.cells
         )
 

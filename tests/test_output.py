@@ -1,7 +1,5 @@
 """The series, the log, the progress bar and pictures, read back."""
 
-import csv
-
 import matplotlib.image
 import numpy as np
 import pytest
@@ -13,34 +11,16 @@ from cgweno_dolfinx._output.render import _scale
 from helpers import (
     CELLS,
     DIMENSION,
-    WORLD,
     box,
     drift,
+    frames,
     function,
     mass,
     mostly_slow,
     rough,
+    table,
     wave,
 )
-
-
-def frames(path):
-    WORLD.barrier()
-    reader = pyvista.get_reader(path)
-    result = {}
-    for t in reader.time_values:
-        reader.set_active_time_value(t)
-        result[t] = reader.read()[0]
-    WORLD.barrier()
-    return result
-
-
-def table(path):
-    WORLD.barrier()
-    with open(path, newline="", encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
-    WORLD.barrier()
-    return rows
 
 
 @pytest.mark.ranks

@@ -5,7 +5,7 @@ import pytest
 import ufl
 
 from cgweno_dolfinx import ConservationLaw, Scheme, l1_error, solve_steady
-from cgweno_dolfinx._parallel import value_range
+from cgweno_dolfinx._runtime.parallel import value_range
 from helpers import (
     BACKENDS,
     WORLD,

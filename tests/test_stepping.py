@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error
-from cgweno_dolfinx._norms import Sampler
+from cgweno_dolfinx._space.norms import Sampler
 from helpers import (
     DIMENSION,
     WORLD,

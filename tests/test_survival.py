@@ -16,12 +16,13 @@ from helpers import (
     burgers,
     command,
     drift,
+    frames,
     function,
     launch,
     mostly_slow,
     rough,
+    table,
 )
-from test_output import frames, table
 
 RUN = """
 import os, signal, sys
@@ -156,8 +157,8 @@ def test_exception_on_one_rank_reaches_all():
 def test_failure_while_the_others_wait_ends_the_job(ending):
     script = f"""
 from helpers import *
-import cgweno_dolfinx._parallel
-cgweno_dolfinx._parallel._PATIENCE = 0.5
+import cgweno_dolfinx._runtime.parallel
+cgweno_dolfinx._runtime.parallel._PATIENCE = 0.5
 solver = cgweno.Solver(drift(1), function(box("interval"), 1, rough))
 def fail(solver):
     if WORLD.rank == 1:

@@ -14,8 +14,18 @@ from cgweno_dolfinx import (
     l1_error,
     time_series,
 )
-from helpers import BACKENDS, box, distance, drift, extremes, function, mass, mostly_slow, wave
-from test_output import table
+from helpers import (
+    BACKENDS,
+    box,
+    distance,
+    drift,
+    extremes,
+    function,
+    mass,
+    mostly_slow,
+    table,
+    wave,
+)
 
 transport = ConservationLaw.transport
 TIMES = np.linspace(0, 1, 100_001)

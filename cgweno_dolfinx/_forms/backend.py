@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._mass.base import Mass, recover
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._metric import Metric
-from cgweno_dolfinx._quadrature import Rule
-from cgweno_dolfinx._terms import Terms
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
@@ -76,7 +76,7 @@ class FormBackend:
         stabilization -= ufl.dot(recovered_r, ufl.grad(w)) * dx_recovery
 
         def compiled(form: ufl.Form) -> Any:
-            return _compat.compile_form(grid.comm, form, grid.jit_options)
+            return compat.compile_form(grid.comm, form, grid.jit_options)
 
         self._galerkin = compiled(galerkin_form(grid, terms))
         self._stabilization = compiled(-stabilization)

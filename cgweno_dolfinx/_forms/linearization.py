@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._forms.backend import galerkin_form, measure
-from cgweno_dolfinx._metric import Metric
-from cgweno_dolfinx._terms import Terms
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class Linearization:
@@ -40,10 +40,8 @@ class Linearization:
             high * ufl.dot(metric.tensor() * g, z) * dx_nodal,
             ufl.dot(ufl.grad(v), z) * dx_nodal,
         ]
-        *self._forms, moments = (
-            _compat.compile_form(grid.comm, f, grid.jit_options) for f in forms
-        )
-        self._average = _compat.assemble_matrix(moments)
+        *self._forms, moments = (compat.compile_form(grid.comm, f, grid.jit_options) for f in forms)
+        self._average = compat.assemble_matrix(moments)
         scales = self._average.createVecLeft()
         scales.array_w[:] = np.repeat(1 / grid.integrals(grid.nodal).owned, grid.gdim)
         self._average.diagonalScale(scales, None)
@@ -53,7 +51,7 @@ class Linearization:
         gamma, high, low = blend
         self._grid.set_cells(self._viscosities[0], gamma * high)
         self._grid.set_cells(self._viscosities[1], (1 - gamma) * low)
-        matrix, moments, weights = map(_compat.assemble_matrix, self._forms)
+        matrix, moments, weights = map(compat.assemble_matrix, self._forms)
         average, different = self._average, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         matrix.axpy(-1.0, moments.transposeMatMult(average), different)
         moments.axpy(-1.0, weights.matMult(average), different)

@@ -1,22 +1,22 @@
 """The right-hand side of ``_forms.backend``, from the compiled kernels."""
 
-from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.boundary import BoundaryIntegral
 from cgweno_dolfinx._kernels.cells import cell_tables, fill_table, shape_table
 from cgweno_dolfinx._kernels.recovery import CellRecovery
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._pointwise.translate import STATE, gradient
-from cgweno_dolfinx._quadrature import Rule
 from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows
-from cgweno_dolfinx._terms import Terms
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class KernelBackend:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
@@ -11,6 +10,7 @@ from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.lanes import load, rows, splat, store, to_lanes
 from cgweno_dolfinx._simd.linear import gather, scatter_add
 from cgweno_dolfinx._simd.tape import Tape, fill, run
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class BoundaryIntegral:

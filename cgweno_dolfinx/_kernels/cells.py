@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._meshes.geometry import chunks, invert
-from cgweno_dolfinx._metric import Metric
 from cgweno_dolfinx._pointwise.sites import Tabulator
-from cgweno_dolfinx._quadrature import Rule
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._simd.linear import Matrices, compress
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule
 
 
 class Cells(NamedTuple):

@@ -5,8 +5,8 @@ import numpy as np
 from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.cells import Cells
 from cgweno_dolfinx._mass.base import Mass, recover
-from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._simd.jit import Pinned
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class CellRecovery:

@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import Neighbors
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._scheme import Parameters
+from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._sensor.polynomials import Polynomials
 from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
@@ -27,6 +25,8 @@ from cgweno_dolfinx._simd.lanes import (
     to_lanes,
 )
 from cgweno_dolfinx._simd.linear import Matrices, compress, gather, multiply
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class _Cells(NamedTuple):

@@ -7,12 +7,12 @@ two Jacobi sweeps stand in for the solve. Each conserves mass, and leaves a unif
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.cells import cell_tables
-from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import rows, to_lanes
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _SWEEPS = 2  # an even number keeps the result positive definite
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class Mass(Protocol):

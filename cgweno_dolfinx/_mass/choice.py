@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._mass.factored import FactoredMass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._mass.lattice import find_lattice
 from cgweno_dolfinx._mass.sparse import SparseMass, is_worth_factoring
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 def choose_mass(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._quadrature import Rule
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class DiagonalMass:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._mass.sparse import mass_matrix
-from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.linear import Matrices, compress
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 def factorize(matrix: Any, ordering: str) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -13,15 +13,15 @@ from petsc4py import PETSc
 import basix
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._mass.factored import factorize
 from cgweno_dolfinx._mass.lattice import Lattice
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import share
-from cgweno_dolfinx._quadrature import gauss_rule
+from cgweno_dolfinx._runtime.parallel import share
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import LANES, load, rows, store, to_lanes
 from cgweno_dolfinx._simd.linear import Matrices, compress, gather, multiply
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import gauss_rule
+from cgweno_dolfinx._space.vectors import Ghosted
 
 # What a sweep does along a line: M^-1, M^-1 C, or add C^T M^-1. C holds the (phi_i, phi_j').
 _SOLVE, _DIFFERENTIATE, _ADD_TRANSPOSE = range(3)

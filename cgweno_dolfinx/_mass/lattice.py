@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._parallel import maxima
+from cgweno_dolfinx._runtime.parallel import maxima
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class Lattice(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from cgweno_dolfinx._compat import is_option_used
+from cgweno_dolfinx._runtime.compat import is_option_used
 
 _solver_numbers = itertools.count()
 

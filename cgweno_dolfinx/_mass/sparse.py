@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._mass.options import configure
-from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 # Beyond these many dofs, by dimension, a factor's fill costs more than iterating does.
 _FACTOR_UP_TO = {1: np.inf, 2: 200_000, 3: 40_000}
@@ -23,7 +23,7 @@ def mass_matrix(grid: Discretization) -> PETSc.Mat:
     """The consistent mass matrix."""
     u, w = ufl.TrialFunction(grid.space), ufl.TestFunction(grid.space)
     form = u * w * ufl.dx(domain=grid.mesh, metadata=grid.rule.metadata())
-    matrix = _compat.assemble_matrix(_compat.compile_form(grid.comm, form, grid.jit_options))
+    matrix = compat.assemble_matrix(compat.compile_form(grid.comm, form, grid.jit_options))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix
 

@@ -10,9 +10,9 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._limits import check_size
-from cgweno_dolfinx._parallel import share
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import share
+from cgweno_dolfinx._runtime.sizes import check_size
 
 _CELL_TYPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 
@@ -62,12 +62,12 @@ def create_box(
     topology = np.ravel_multi_index(tuple(lattice), shape, mode="wrap")
     vertices = np.asarray(share(comm, math.prod(shape)), dtype=np.int64)
     points = position(np.stack(np.unravel_index(vertices, shape), axis=-1))
-    element = _compat.coordinate_element(name)
-    mesh = _compat.create_mesh(comm, element, topology, points)
+    element = compat.coordinate_element(name)
+    mesh = compat.create_mesh(comm, element, topology, points)
     if not any(wraps):
         return mesh
     nodes = position(corners(mesh.topology.original_cell_index))
-    return _compat.with_cell_geometry(mesh, element, nodes)
+    return compat.with_cell_geometry(mesh, element, nodes)
 
 
 def _pieces(cell: str, dim: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from cgweno_dolfinx._meshes.gmsh_file import read_gmsh
 from cgweno_dolfinx._meshes.raw import MeshData, RawMesh, distribute
 from cgweno_dolfinx._meshes.xdmf_file import read_xdmf
-from cgweno_dolfinx._parallel import collective
+from cgweno_dolfinx._runtime.parallel import collective
 
 _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".gmsh": read_gmsh}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}

@@ -6,8 +6,8 @@ import basix
 import dolfinx
 import numpy as np
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._parallel import maxima
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import maxima
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _CHUNK_ENTRIES = 2**16
@@ -53,7 +53,7 @@ class Geometry:
         edges = np.linalg.cholesky(np.eye(self.dim) + self.is_simplex).T
         self.regular = np.linalg.inv(edges) * np.linalg.det(edges) ** (1 / self.dim)
 
-        nodes = mesh.geometry.x[:, : self.gdim][_compat.geometry_dofmap(mesh)[: self.count]]
+        nodes = mesh.geometry.x[:, : self.gdim][compat.geometry_dofmap(mesh)[: self.count]]
         self._origins = nodes[:, :1].copy()
         self._nodes = nodes - self._origins  # relative, to lose no digits far from the origin
         extent = abs(self._nodes).max(axis=(1, 2))

@@ -10,9 +10,9 @@ from typing import Any
 import basix
 import numpy as np
 
-from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.gmsh_sections import group_names, plain, take_periodic_links
 from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells
+from cgweno_dolfinx._runtime import compat
 
 _CELLS = {"Line": "interval", "Triangle": "triangle", "Quadrilateral": "quadrilateral"}
 _CELLS |= {"Tetrahedron": "tetrahedron", "Hexahedron": "hexahedron"}
@@ -95,7 +95,7 @@ def _in_basix_order(
     """Evaluate gmsh's basis at Basix's nodes. That also supplies those an incomplete cell lacks."""
     name, dim, degree, *_ = model.mesh.getElementProperties(kind)
     cell = _CELLS[name.split()[0]]
-    nodes = _compat.coordinate_element(cell, degree).basix_element.points
+    nodes = compat.coordinate_element(cell, degree).basix_element.points
     local = np.zeros((len(nodes), 3))
     local[:, :dim] = nodes if cell in ("triangle", "tetrahedron") else 2 * nodes - 1
     basis = model.mesh.getBasisFunctions(kind, local.ravel(), "Lagrange")[1].reshape(len(nodes), -1)

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cgweno_dolfinx._parallel import maxima, send_rows
+from cgweno_dolfinx._runtime.parallel import maxima, send_rows
 
 _DIRECTION = np.array([0.7548776662466927, 0.5698402909980532, 0.3247179572447461])  # along no grid
 

@@ -4,9 +4,9 @@ import basix
 import dolfinx
 import numpy as np
 
-from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.geometry import Geometry
-from cgweno_dolfinx._parallel import send_rows
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import send_rows
 
 
 def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
@@ -61,7 +61,7 @@ class Neighbors:
         remote = (local < 0) | (local >= count)
         ghosts, position = np.unique(other[remote], return_inverse=True)
         local[remote] = count + position
-        self.index_map = _compat.index_map(comm, count, ghosts, _owners(ghosts, starts))
+        self.index_map = compat.index_map(comm, count, ghosts, _owners(ghosts, starts))
         self.cells = np.repeat(np.arange(count, dtype=np.int32)[:, None], slots, axis=1)
         self.present = np.zeros((count, slots), dtype=bool)
         self.offsets = np.zeros((count, slots, geometry.gdim))

@@ -9,9 +9,9 @@ import basix
 import dolfinx
 import numpy as np
 
-from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._parallel import send_rows
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import send_rows
 
 UNTAGGED = np.iinfo(np.int32).min
 
@@ -118,7 +118,7 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None) -> MeshData:
         raw.groups,
     )
     cell, degree, gdim, periodic, groups = comm.bcast(summary)
-    element = _compat.coordinate_element(cell, degree, gdim)
+    element = compat.coordinate_element(cell, degree, gdim)
     topology = basix.topology(basix.CellType[cell])
     dim, nodes = len(topology) - 1, element.basix_element.dim
     if raw is None:
@@ -130,12 +130,12 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None) -> MeshData:
         _, first, numbers = np.unique(wrapped, return_index=True, return_inverse=True)
         points, linear = (
             raw.points[vertices.ravel()[first]],
-            _compat.coordinate_element(cell, 1, gdim),
+            compat.coordinate_element(cell, 1, gdim),
         )
-        mesh = _compat.create_mesh(comm, linear, numbers.reshape(vertices.shape), points)
-        mesh = _compat.with_cell_geometry(mesh, element, _from_root(mesh, raw.points[raw.cells]))
+        mesh = compat.create_mesh(comm, linear, numbers.reshape(vertices.shape), points)
+        mesh = compat.with_cell_geometry(mesh, element, _from_root(mesh, raw.points[raw.cells]))
     else:
-        mesh = _compat.create_mesh(comm, element, raw.cells, raw.points)
+        mesh = compat.create_mesh(comm, element, raw.cells, raw.points)
 
     cell_tags, facet_tags = (
         _from_root(mesh, t.astype(np.int32)) for t in (raw.cell_tags, raw.facet_tags)

@@ -12,9 +12,9 @@ import dolfinx
 import numpy as np
 from dolfinx.io import XDMFFile
 
-from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.neighbors import cell_entities
 from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells
+from cgweno_dolfinx._runtime import compat
 
 # For each cell: its dimension, and the node counts that can be read.
 _CELLS = {
@@ -70,7 +70,7 @@ def read_xdmf(path: Path) -> RawMesh:
     order, cell = np.argsort(mesh.topology.original_cell_index), mesh.topology.cell_name()
     degree = mesh.ufl_domain().ufl_coordinate_element().basix_element.degree
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    if cells.shape[1] != _compat.geometry_dofmap(mesh).shape[1]:
+    if cells.shape[1] != compat.geometry_dofmap(mesh).shape[1]:
         degree, (points, cells) = 2, complete_cells(_serendipity(cell), 2, points, cells)
     cell_tags = _values(tags.get(dim), order)
     facet_tags = _values(tags.get(dim - 1), cell_entities(mesh, dim - 1)[order])
@@ -119,7 +119,7 @@ def _serendipity(cell: str) -> np.ndarray:
     element = basix.create_element(
         family, basix.CellType[cell], 2, variants, basix.DPCVariant.legendre
     )
-    values = element.tabulate(0, _compat.coordinate_element(cell, 2).basix_element.points)[
+    values = element.tabulate(0, compat.coordinate_element(cell, 2).basix_element.points)[
         0, :, :, 0
     ]
     return values @ np.linalg.inv(values[: element.dim])

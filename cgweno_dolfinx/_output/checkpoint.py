@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._callback import Callback
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.matching import match
 from cgweno_dolfinx._output import checkpoint_file
 from cgweno_dolfinx._output.files import check_writable
-from cgweno_dolfinx._parallel import collective, maxima
-from cgweno_dolfinx._solver import Progression, Solver
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import collective, maxima
+from cgweno_dolfinx._solvers.callback import Callback
+from cgweno_dolfinx._solvers.solver import Progression, Solver
+from cgweno_dolfinx._space.discretization import Discretization
 
 _SECONDS = 60.0
 
@@ -108,7 +108,7 @@ def _identity(grid: Discretization) -> dict[str, Any]:
 def _row_numbers(grid: Discretization) -> np.ndarray:
     """The cells' numbers in the input to the mesh, if it has any; else their present ones."""
     cells = grid.neighbors.index_map
-    original = _compat.original_cell_indices(grid.mesh)[: grid.count]
+    original = compat.original_cell_indices(grid.mesh)[: grid.count]
     is_whole = checkpoint_file.is_numbering(grid.comm, original, cells.size_global)
     return original if is_whole else np.arange(*cells.local_range)
 
@@ -136,7 +136,7 @@ def _fields(grid: Discretization, block: np.ndarray) -> np.ndarray | None:
     if maxima(comm, (gaps.min(axis=2) > tolerances[:, None]).any())[0]:
         return None
 
-    linear = _compat.coordinate_element(geometry.cell.name).basix_element
+    linear = compat.coordinate_element(geometry.cell.name).basix_element
     hats = linear.tabulate(0, grid.element.points)[0, :, :, 0]
     nodes, fields = grid.element.points[_node_order(grid)], grid.vector(2)
     fields.array.fill(-np.inf)

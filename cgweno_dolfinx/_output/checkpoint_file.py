@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from cgweno_dolfinx._output.files import naming, partial_name
-from cgweno_dolfinx._parallel import collective, send_rows, share
+from cgweno_dolfinx._runtime.parallel import collective, send_rows, share
 
 _MAGIC = b"cgweno checkpoint\n"
 _FORMAT = 1

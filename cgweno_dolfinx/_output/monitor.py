@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._callback import Recorder
 from cgweno_dolfinx._meshes.geometry import Geometry
 from cgweno_dolfinx._meshes.locate import locate
-from cgweno_dolfinx._norms import Sampler
 from cgweno_dolfinx._output.files import check_writable, naming, write_whole
-from cgweno_dolfinx._parallel import collective, maxima, sums, value_range
-from cgweno_dolfinx._solver import Solver
+from cgweno_dolfinx._runtime.parallel import collective, maxima, sums, value_range
+from cgweno_dolfinx._solvers.callback import Recorder
+from cgweno_dolfinx._solvers.solver import Solver
+from cgweno_dolfinx._space.norms import Sampler
 
 _COLUMNS = ("t", "step", "mass", "min", "max", "energy", "troubled")
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 from cgweno_dolfinx._output.files import check_writable, write_whole
 from cgweno_dolfinx._output.render import draw_flat
 from cgweno_dolfinx._output.vtu import Piece
-from cgweno_dolfinx._parallel import collective
+from cgweno_dolfinx._runtime.parallel import collective
 
 
 def can_draw() -> bool:

@@ -4,8 +4,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from cgweno_dolfinx._callback import Callback
-from cgweno_dolfinx._solver import Solver
+from cgweno_dolfinx._solvers.callback import Callback
+from cgweno_dolfinx._solvers.solver import Solver
 
 
 class Progress(Callback):

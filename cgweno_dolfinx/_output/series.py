@@ -7,11 +7,11 @@ import os
 from pathlib import Path
 from xml.etree import ElementTree
 
-from cgweno_dolfinx._callback import Recorder
 from cgweno_dolfinx._output.files import check_writable, write_whole
 from cgweno_dolfinx._output.vtu import Piece, document, quoted
-from cgweno_dolfinx._parallel import collective
-from cgweno_dolfinx._solver import Solver
+from cgweno_dolfinx._runtime.parallel import collective
+from cgweno_dolfinx._solvers.callback import Recorder
+from cgweno_dolfinx._solvers.solver import Solver
 
 
 class VTKOutput(Recorder):

@@ -12,9 +12,9 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.geometry import Geometry
-from cgweno_dolfinx._spaces import degree_of
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._space.spaces import degree_of
 
 _LAGRANGE_CELLS = {"interval": 68, "triangle": 69, "quadrilateral": 70}
 _LAGRANGE_CELLS |= {"tetrahedron": 71, "hexahedron": 72}
@@ -54,8 +54,8 @@ class Piece:
         self._u, self.geometry = u, Geometry(space.mesh)
         self._cell = space.mesh.topology.cell_name()
         degree = max(degree_of(u), self.geometry.element.degree)
-        nodes = _compat.coordinate_element(self._cell, degree).basix_element.points
-        self.nodes = np.ascontiguousarray(nodes[_compat.vtk_order(space.mesh, len(nodes))])
+        nodes = compat.coordinate_element(self._cell, degree).basix_element.points
+        self.nodes = np.ascontiguousarray(nodes[compat.vtk_order(space.mesh, len(nodes))])
         self._basis = space.ufl_element().basix_element.tabulate(0, self.nodes)[0, :, :, 0]
         self._points = np.zeros((self.geometry.count, len(nodes), 3))
         self._points[..., : self.geometry.gdim] = self.geometry.positions(self.nodes)

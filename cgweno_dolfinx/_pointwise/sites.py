@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import ufl
 
-from cgweno_dolfinx import _compat
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.translate import constant_value
+from cgweno_dolfinx._runtime import compat
 
 
 class Sites:
@@ -57,7 +57,7 @@ class Tabulator:
         self._evaluate = graph.evaluator(nodes)
         self._fields = [node for node in graph.inputs(nodes) if node.value.kind == "field"]
         if self._fields:
-            self._evaluate_fields = _compat.compile_expression(
+            self._evaluate_fields = compat.compile_expression(
                 sites.geometry.mesh.comm,
                 ufl.as_vector([node.value.origin for node in self._fields]),
                 sites.points,

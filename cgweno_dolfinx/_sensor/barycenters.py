@@ -8,8 +8,8 @@ nodes of that simplex, each node taking its value from the cell of its nearest c
 import basix
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._sensor.polynomials import monomials
+from cgweno_dolfinx._space.discretization import Discretization
 
 _THINNEST = 0.05  # a simplex with less volume than this share of its edges' product is left out
 

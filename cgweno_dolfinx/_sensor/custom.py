@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._parallel import collective
+from cgweno_dolfinx._runtime.parallel import collective
 from cgweno_dolfinx._sensor.settings import Settings
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class CustomSensor:

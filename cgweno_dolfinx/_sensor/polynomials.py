@@ -12,9 +12,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.geometry import chunks, invert
-from cgweno_dolfinx._scheme import Scheme
+from cgweno_dolfinx._schemes.scheme import Scheme
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 def _exponents(dim: int, degree: int) -> np.ndarray:

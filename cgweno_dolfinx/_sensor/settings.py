@@ -3,10 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import Neighbors
-from cgweno_dolfinx._parallel import maxima
-from cgweno_dolfinx._scheme import Parameters
+from cgweno_dolfinx._runtime.parallel import maxima
+from cgweno_dolfinx._schemes.scheme import Parameters
+from cgweno_dolfinx._space.discretization import Discretization
 
 # Added to the denominator of gamma, in units of the data's range. A flat cell then has gamma = 1,
 # where round-off would otherwise pick it.

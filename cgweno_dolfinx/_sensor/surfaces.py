@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import Neighbors
-from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._sensor.polynomials import monomials
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 def extensions(grid: Discretization, neighbors: Neighbors, exponents: np.ndarray) -> np.ndarray:

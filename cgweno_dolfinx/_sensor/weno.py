@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import Neighbors
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._scheme import Parameters
+from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._sensor.barycenters import BarycenterCandidates
 from cgweno_dolfinx._sensor.polynomials import Polynomials
 from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._sensor.surfaces import extensions
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class WenoSensor:

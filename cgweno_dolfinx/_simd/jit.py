@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numba
 
-from cgweno_dolfinx._cache import cache_directory, locked
+from cgweno_dolfinx._runtime.cache import cache_directory, locked
 
 # Kernels allocate nothing, so they run without reference counts, which would dominate small cells.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._kernels.cells import fill_table
-from cgweno_dolfinx._operator import Operator
+from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.program import Program, tables_of

@@ -10,7 +10,7 @@ import numpy as np
 
 from cgweno_dolfinx._mass.base import recover
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
-from cgweno_dolfinx._operator import Operator
+from cgweno_dolfinx._operators.operator import Operator
 
 
 class Compression:

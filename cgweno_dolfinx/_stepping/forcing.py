@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._metric import Metric
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
-from cgweno_dolfinx._terms import Terms
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class Forcing:

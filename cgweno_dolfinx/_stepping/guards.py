@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._parallel import maxima, value_range
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._runtime.parallel import maxima, value_range
+from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._stepping.step_size import Outlook
-from cgweno_dolfinx._terms import Terms
 
 _WILD = 100  # times the data's range; even plain Galerkin stays well within that at a shock
 

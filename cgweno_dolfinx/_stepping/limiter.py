@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import sums, value_range
+from cgweno_dolfinx._runtime.parallel import sums, value_range
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.shares import Shares
 
 _RADII = (1, 2, 4, 8, 16, 32, 32, 32)  # in cells, for each round

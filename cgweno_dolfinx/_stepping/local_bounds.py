@@ -7,10 +7,10 @@ flows in. Where the solution is smooth they are widened, since a peak may lie be
 import numpy as np
 
 from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._operator import Operator
+from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.characteristics import Characteristics
 from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.ripples import Ripples

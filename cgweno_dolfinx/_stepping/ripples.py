@@ -11,8 +11,8 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._simd.jit import Pinned, kernel
+from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._stepping.shares import Shares
 
 # These are parts of the front's height. Each test fades out, so that round-off tips no decision.

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._simd.jit import Pinned, kernel
+from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
 _BLOCK = 512  # entries that stay in the fastest cache while all the slopes are added to them

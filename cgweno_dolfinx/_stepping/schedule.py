@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.program import is_uniform
 from cgweno_dolfinx._pointwise.records import Record, Slope
 from cgweno_dolfinx._pointwise.translate import constant_value
-from cgweno_dolfinx._terms import Terms
 
 _TOLERANCE = 2e-3  # of a signal's range: how far it may stray from a parabola within a step
 _MOST_NOISE = 0.05  # of a record's range: beyond this, even what is as common as noise is a peak

@@ -3,9 +3,9 @@
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._meshes.vectors import Ghosted
 from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class Shares:

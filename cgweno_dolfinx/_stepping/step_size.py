@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._metric import Metric
-from cgweno_dolfinx._operator import Operator
-from cgweno_dolfinx._parallel import maxima, sums, value_range
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._runtime.parallel import maxima, sums, value_range
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.tableaux import Tableau, reach
 

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem
 
 import cgweno_dolfinx as cgweno
+from cgweno_dolfinx._command.problems import PROBLEMS
 from cgweno_dolfinx._meshes.geometry import Geometry
-from cgweno_dolfinx._parallel import value_range
-from cgweno_dolfinx._problems import PROBLEMS
+from cgweno_dolfinx._runtime.parallel import value_range
 
 COMM = MPI.COMM_WORLD
 

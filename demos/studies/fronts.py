@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 import cgweno_dolfinx as cgweno
-from cgweno_dolfinx._parallel import value_range
+from cgweno_dolfinx._runtime.parallel import value_range
 from studies.cases import unstructured
 from studies.report import Report, table
 

@@ -7,9 +7,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cgweno_dolfinx import Scheme, _parallel
+from cgweno_dolfinx import Scheme
 from cgweno_dolfinx._mass.kronecker import _Axis
-from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._runtime import parallel
+from cgweno_dolfinx._space.vectors import Ghosted
 from studies.cases import COMM, create
 
 
@@ -25,8 +26,8 @@ def _count_messages(solver: Any) -> dict[str, float]:
         Ghosted.add_to_owners.__code__: ("exchanges", 1),
         Ghosted.share_maxima.__code__: ("exchanges", 2),
         type(solver._operator).publish_gamma.__code__: ("exchanges", 1),
-        _parallel.maxima.__code__: ("reductions", 1),
-        _parallel.sums.__code__: ("reductions", 1),
+        parallel.maxima.__code__: ("reductions", 1),
+        parallel.sums.__code__: ("reductions", 1),
         _Axis.sweep.__code__: ("transposes", 2),
     }
     counts: dict[str, float] = collections.defaultdict(float)

@@ -8,8 +8,9 @@ import numba
 import numpy as np
 
 import cgweno_dolfinx as cgweno
-from cgweno_dolfinx import Scheme, _compat
-from cgweno_dolfinx._problems import PROBLEMS
+from cgweno_dolfinx import Scheme
+from cgweno_dolfinx._command.problems import PROBLEMS
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._simd.lanes import LANES, rows
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
 from studies import plain_dolfinx
@@ -66,11 +67,11 @@ def against_plain_dolfinx(report: Report) -> None:
 def bent(mesh: Any, degree: int) -> Any:
     """The unit box with a wavy inside, in cells of the given geometric degree."""
     cell, dim = mesh.topology.cell_name(), mesh.geometry.dim
-    element = _compat.coordinate_element(cell, degree)
-    basis = _compat.coordinate_element(cell).basix_element.tabulate(0, element.basix_element.points)
-    nodes = basis[0, :, :, 0] @ mesh.geometry.x[_compat.geometry_dofmap(mesh), :dim]
+    element = compat.coordinate_element(cell, degree)
+    basis = compat.coordinate_element(cell).basix_element.tabulate(0, element.basix_element.points)
+    nodes = basis[0, :, :, 0] @ mesh.geometry.x[compat.geometry_dofmap(mesh), :dim]
     nodes += 0.03 * np.sin(2 * np.pi * nodes).prod(axis=-1, keepdims=True) * [1.0, -0.8, 0.6][:dim]
-    return _compat.with_cell_geometry(mesh, element, nodes)
+    return compat.with_cell_geometry(mesh, element, nodes)
 
 
 def other_cells(report: Report) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from cgweno_dolfinx import Scheme
-from cgweno_dolfinx._problems import PROBLEMS
+from cgweno_dolfinx._command.problems import PROBLEMS
 from studies import kpp_reference
 from studies.cases import COMM, Result, averages, solve, unstructured
 from studies.report import Report, table

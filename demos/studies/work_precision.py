@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cgweno_dolfinx import Scheme
-from cgweno_dolfinx._problems import PROBLEMS
+from cgweno_dolfinx._command.problems import PROBLEMS
 from studies.cases import solve
 from studies.report import Report, table
 from studies.two_dimensions import error_of

@@ -8,8 +8,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from cgweno_dolfinx import _tuning
-from cgweno_dolfinx._limits import SENSOR_DEGREE, check_sensor_degree
+from cgweno_dolfinx._runtime.sizes import SENSOR_DEGREE, check_sensor_degree
+from cgweno_dolfinx._schemes import tuning
 
 METHODS = ("cg", "vms", "ho", "lo", "weno")
 _CHOICES = {
@@ -177,7 +177,7 @@ class Parameters:
             local_bounds = is_default and degree <= SENSOR_DEGREE
         if local_bounds or (scheme.method == "weno" and scheme.sensor is None):
             check_sensor_degree(degree)
-        values = _tuning.defaults(scheme.preset, cell, degree, linear, steady)._asdict()
+        values = tuning.defaults(scheme.preset, cell, degree, linear, steady)._asdict()
         if scheme.neighbor_weight is not None:
             values["r"] = 2.0
         for name in values:

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._kernels.twist import TwistedMass
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
-from cgweno_dolfinx._quadrature import Rule
-from cgweno_dolfinx._scheme import Parameters
+from cgweno_dolfinx._schemes.scheme import Parameters
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule
 
 _LEAST_ROW_SUM = 0.25  # of the nodal rule's weight; a smaller one would cut the step
 _IRREGULAR = 0.35  # from here on, what lumping misses adds much to the error

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import ufl
 
-from cgweno_dolfinx._discretization import Discretization
 from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import maxima
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.algebra import is_zero
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.program import tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._pointwise.translate import Translator
+from cgweno_dolfinx._runtime.parallel import maxima
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _BRANCHES = ("lt", "le", "min", "max", "abs", "atan2")
 

@@ -11,14 +11,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._law import ConservationLaw
+from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._mass.sparse import SparseMass
 from cgweno_dolfinx._meshes.box import create_box
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import sums, value_range
-from cgweno_dolfinx._scheme import Scheme
-from cgweno_dolfinx._spaces import create_space
+from cgweno_dolfinx._runtime.parallel import sums, value_range
+from cgweno_dolfinx._schemes.scheme import Scheme
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.spaces import create_space
+from cgweno_dolfinx._space.vectors import Ghosted
 
 Field = Callable[[np.ndarray], np.ndarray]
 

@@ -12,13 +12,13 @@ from typing import Any
 import basix
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._metric import Metric
-from cgweno_dolfinx._parallel import maxima, sums, value_range
-from cgweno_dolfinx._quadrature import Rule, gauss_rule, nodal_rule
+from cgweno_dolfinx._runtime.parallel import maxima, sums, value_range
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule, gauss_rule, nodal_rule
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _LANCZOS_STEPS = 20
 _LANCZOS_MARGIN = 1.05  # its estimate comes from below

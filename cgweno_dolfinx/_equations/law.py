@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from cgweno_dolfinx._scheme import is_number
+from cgweno_dolfinx._schemes.scheme import is_number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

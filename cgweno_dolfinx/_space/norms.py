@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
-from cgweno_dolfinx._parallel import collective, sums
-from cgweno_dolfinx._quadrature import gauss_rule
-from cgweno_dolfinx._spaces import degree_of
+from cgweno_dolfinx._runtime.parallel import collective, sums
+from cgweno_dolfinx._space.quadrature import gauss_rule
+from cgweno_dolfinx._space.spaces import degree_of
 
 
 class Sampler:

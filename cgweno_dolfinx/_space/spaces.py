@@ -10,8 +10,8 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._limits import check_size
-from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._runtime.sizes import check_size
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _VARIANTS = {
     "gauss-lobatto": basix.LagrangeVariant.gll_warped,

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._metric import Metric
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._simd.jit import kernel
-from cgweno_dolfinx._terms import Terms
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class WaveSpeed:

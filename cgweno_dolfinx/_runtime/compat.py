@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx._cache import form_cache
+from cgweno_dolfinx._runtime.cache import form_cache
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 

@@ -14,7 +14,7 @@ from typing import Any
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from cgweno_dolfinx._scheme import is_number
+from cgweno_dolfinx._schemes.scheme import is_number
 
 _CONVERSIONS = ("__float__", "__complex__", "__round__", "value")
 _COMPARISONS = ("__eq__", "__ne__", "expr_equals", "_ne")

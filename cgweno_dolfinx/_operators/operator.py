@@ -10,27 +10,27 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._environment import check_launcher
+from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.metric import Metric, choose_metric
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._forms.backend import FormBackend
-from cgweno_dolfinx._inertia import settle_masses
 from cgweno_dolfinx._kernels.backend import KernelBackend
 from cgweno_dolfinx._kernels.sensor import CompiledSensor
-from cgweno_dolfinx._law import ConservationLaw
-from cgweno_dolfinx._limits import check_size
 from cgweno_dolfinx._meshes.geometry import check_mesh
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._metric import Metric, choose_metric
-from cgweno_dolfinx._parallel import abort_on_uncaught_exception, collective, value_range
+from cgweno_dolfinx._operators.inertia import settle_masses
+from cgweno_dolfinx._operators.stiffness import stiffness
+from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
-from cgweno_dolfinx._scheme import Parameters, Scheme
+from cgweno_dolfinx._runtime.environment import check_launcher
+from cgweno_dolfinx._runtime.parallel import abort_on_uncaught_exception, collective, value_range
+from cgweno_dolfinx._runtime.sizes import check_size
+from cgweno_dolfinx._schemes.scheme import Parameters, Scheme
 from cgweno_dolfinx._sensor.custom import CustomSensor
 from cgweno_dolfinx._sensor.settings import Settings, stencil
 from cgweno_dolfinx._sensor.weno import WenoSensor
-from cgweno_dolfinx._spaces import WorkingBasis, degree_of
-from cgweno_dolfinx._stiffness import stiffness
-from cgweno_dolfinx._terms import Terms
-from cgweno_dolfinx._viscosity import WaveSpeed
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.spaces import WorkingBasis, degree_of
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _log = logging.getLogger("cgweno_dolfinx")
 _EULER_REACH = 1.5  # stable up to 2; the finest mode is halved

@@ -10,13 +10,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.reader import deep_expressions
 from cgweno_dolfinx._forms.linearization import Linearization
-from cgweno_dolfinx._law import ConservationLaw
 from cgweno_dolfinx._mass.options import configure
-from cgweno_dolfinx._operator import Operator
-from cgweno_dolfinx._parallel import sums, value_range
-from cgweno_dolfinx._reader import deep_expressions
-from cgweno_dolfinx._scheme import Scheme, is_number
+from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._runtime.parallel import sums, value_range
+from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 
 _RESTART = 30  # iterations with one preconditioner
 _PATIENCE = 8  # restarts in which the residual must halve

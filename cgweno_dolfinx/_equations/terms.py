@@ -12,15 +12,15 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cgweno_dolfinx._boundary import WALL, godunov_flux, split_boundary
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._divergence import is_solenoidal
-from cgweno_dolfinx._law import AdvectiveLaw, ConservationLaw
-from cgweno_dolfinx._meshes.vectors import Ghosted
+from cgweno_dolfinx._equations.boundary import WALL, godunov_flux, split_boundary
+from cgweno_dolfinx._equations.divergence import is_solenoidal
+from cgweno_dolfinx._equations.law import AdvectiveLaw, ConservationLaw
+from cgweno_dolfinx._equations.reader import Reader
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, constant_value
-from cgweno_dolfinx._reader import Reader
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class BoundaryPart(NamedTuple):

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import ufl
 
-from cgweno_dolfinx._discretization import Discretization
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._meshes.geometry import chunks, invert
-from cgweno_dolfinx._parallel import maxima
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.factors import separate
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.translate import inverse_frame
-from cgweno_dolfinx._terms import Terms
+from cgweno_dolfinx._runtime.parallel import maxima
+from cgweno_dolfinx._space.discretization import Discretization
 
 
 class Metric:

@@ -9,11 +9,11 @@ from dolfinx import fem
 
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.neighbors import Neighbors
-from cgweno_dolfinx._meshes.validity import check_untangled
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import collective, maxima, sums
 from cgweno_dolfinx._pointwise.sites import Sites
-from cgweno_dolfinx._quadrature import Rule, facet_rule, gauss_rule, nodal_rule
+from cgweno_dolfinx._runtime.parallel import collective, maxima, sums
+from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal_rule
+from cgweno_dolfinx._space.validity import check_untangled
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class Discretization:

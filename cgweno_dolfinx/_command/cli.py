@@ -21,14 +21,14 @@ import numpy as np
 import ufl
 
 import cgweno_dolfinx as cgweno
-from cgweno_dolfinx._cache import cache_directory
-from cgweno_dolfinx._environment import check_launcher, mpi_library
-from cgweno_dolfinx._limits import check_sensor_degree
-from cgweno_dolfinx._norms import Sampler
+from cgweno_dolfinx._command.problems import PROBLEMS
 from cgweno_dolfinx._output.picture import can_draw
-from cgweno_dolfinx._parallel import collective, maxima, value_range
-from cgweno_dolfinx._problems import PROBLEMS
-from cgweno_dolfinx._scheme import METHODS
+from cgweno_dolfinx._runtime.cache import cache_directory
+from cgweno_dolfinx._runtime.environment import check_launcher, mpi_library
+from cgweno_dolfinx._runtime.parallel import collective, maxima, value_range
+from cgweno_dolfinx._runtime.sizes import check_sensor_degree
+from cgweno_dolfinx._schemes.scheme import METHODS
+from cgweno_dolfinx._space.norms import Sampler
 
 _COMM = MPI.COMM_WORLD
 

@@ -6,8 +6,8 @@ import numpy as np
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.matching import match
 from cgweno_dolfinx._meshes.neighbors import Neighbors, facet_midpoints
-from cgweno_dolfinx._meshes.vectors import Ghosted
-from cgweno_dolfinx._parallel import collective
+from cgweno_dolfinx._runtime.parallel import collective
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 def check_untangled(geometry: Geometry, neighbors: Neighbors) -> None:

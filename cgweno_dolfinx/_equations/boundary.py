@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from cgweno_dolfinx import _compat
-from cgweno_dolfinx._discretization import Discretization
-from cgweno_dolfinx._law import ConservationLaw
+from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._meshes.validity import check_joined
-from cgweno_dolfinx._parallel import collective, maxima
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import collective, maxima
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.validity import check_joined
 
 WALL = "wall"
 _SEARCH_PIECES, _NARROWINGS = 6, 4
@@ -52,7 +52,7 @@ def _tagged(source: Any, key: int | str, grid: Discretization) -> np.ndarray:
         raise ValueError(f"facet_tags has no tags on facets, so {key!r} names nothing")
     facets = cell_entities(grid.mesh, grid.dim - 1)[: grid.count]
     with collective(grid.comm):
-        if not _compat.tags_fit(tags, grid.mesh):
+        if not compat.tags_fit(tags, grid.mesh):
             raise ValueError(
                 "facet_tags belongs to another mesh than u's; after refining a mesh or taking a "
                 "submesh, transfer the tags or locate them again"

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._callback import Callback
-from cgweno_dolfinx._law import ConservationLaw
-from cgweno_dolfinx._operator import Operator
-from cgweno_dolfinx._parallel import collective, maxima, value_range
-from cgweno_dolfinx._reader import deep_expressions
-from cgweno_dolfinx._scheme import Scheme, is_number
+from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.reader import deep_expressions
+from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._runtime.parallel import collective, maxima, value_range
+from cgweno_dolfinx._schemes.scheme import Scheme, is_number
+from cgweno_dolfinx._solvers.callback import Callback
 from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.guards import BlowUpCheck, BoundsCheck, DataWatch, deferred_signals
 from cgweno_dolfinx._stepping.limiter import Limiter

@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_post_traversal
 
-from cgweno_dolfinx._frozen import ADVICE, Freezes
-from cgweno_dolfinx._law import as_ufl, is_function
+from cgweno_dolfinx._equations.frozen import ADVICE, Freezes
+from cgweno_dolfinx._equations.law import as_ufl, is_function
 from cgweno_dolfinx._pointwise.records import Reading
 
 _LONG_SUM, _MOST_LEVELS = 30, 500

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from cgweno_dolfinx._parallel import maxima
+from cgweno_dolfinx._runtime.parallel import maxima
 
 # Deliberately low estimates, so that nothing which could run is refused.
 _BYTES_PER_CELL = 200

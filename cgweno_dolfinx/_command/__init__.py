@@ -1,0 +1,1 @@
+"""The ``cgweno`` command, and its named problems."""

@@ -1,0 +1,1 @@
+"""What is solved: laws, and their weak forms on a mesh."""

@@ -1,0 +1,1 @@
+"""du/dt, from a back end, a sensor and a mass solver."""

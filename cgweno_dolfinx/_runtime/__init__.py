@@ -1,0 +1,1 @@
+"""The installation, MPI, caches, and the versions of DOLFINx."""

@@ -1,0 +1,1 @@
+"""The finite element space, and what lives in it."""
