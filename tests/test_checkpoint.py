@@ -135,4 +135,4 @@ def test_format_1_opens():
     Checkpoint(ROOT / "tests/data/format1.chk").restore(solver)
     assert (solver.t, solver.steps, solver.stages) == (0.25, 7, 70)
     assert l1_error(solver.u, lambda x: x[0] ** 3 + x[0] * x[1] ** 2) < 1e-14
-    assert l1_error(solver._operator.terms.initial, lambda x: 1 + x[1]) < 1e-14
+    assert l1_error(solver._state.initial, lambda x: 1 + x[1]) < 1e-14

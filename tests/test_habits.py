@@ -134,7 +134,7 @@ def test_a_compression_in_a_small_region_is_not_cancelled():
     u = function(mesh, 2, lambda x: 1 / speed(x[0], np))
     before = u.copy()
     stepped(Solver(transport(lambda x, t: speed(x[0], ufl)), u), 30)
-    assert not Solver(transport(lambda x, t: speed(x[0], ufl)), u)._operator.terms.keeps_range
+    assert not Solver(transport(lambda x, t: speed(x[0], ufl)), u)._setup.traits.keeps_range
     assert distance(u, before) < 1e-3
 
 

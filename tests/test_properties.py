@@ -85,8 +85,8 @@ def test_stabilization_adds_no_energy(cell, seed, method, recovery):
     random = np.random.default_rng([seed, WORLD.rank])
     u.x.array[:] = random.normal(size=u.x.array.size) * (random.random(u.x.array.size) < 0.3)
     scheme = Scheme(method=method, recovery=recovery)
-    operator = Solver(burgers(DIMENSION[cell]), u, scheme)._operator
-    result = operator.grid.vector()
+    setup = Solver(burgers(DIMENSION[cell]), u, scheme)._setup
+    operator, result = setup.operator, setup.state.grid.vector()
     operator.update_viscosity(0.0)
     operator.residual(0.0, result, galerkin=False)
-    assert WORLD.allreduce(np.vdot(result.owned, operator.terms.state.owned)) <= 0
+    assert WORLD.allreduce(np.vdot(result.owned, setup.state.values.owned)) <= 0

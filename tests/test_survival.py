@@ -201,9 +201,10 @@ def test_memory_is_flat_over_many_solvers(cell, backend):
 FIRST_RUN = """
 from helpers import *
 from cgweno_dolfinx import *
-from cgweno_dolfinx._kernels import sensor, volume
+from cgweno_dolfinx._kernels import reconstruction, volume
 stepped(Solver(drift(2), function(box("quadrilateral"), 2, rough), Scheme.sharp()))
-kernels = volume.residual, volume.gradient_moments, sensor._project, sensor._sense_all
+kernels = volume.residual, volume.gradient_moments
+kernels += reconstruction.project, reconstruction.sense_all
 counts = WORLD.gather(sum(sum(kernel.stats.cache_misses.values()) for kernel in kernels))
 if counts:
     print(*counts)

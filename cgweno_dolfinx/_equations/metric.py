@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.factors import separate
@@ -46,9 +46,9 @@ class Metric:
         inverse, _ = invert(geometry.frames(geometry.midpoint)[:, 0])
         return 1 / np.linalg.norm(inverse, axis=2).max(axis=1)
 
-    def speed(self, terms: Terms) -> Node:
+    def speed(self, traits: Traits) -> Node:
         """The length of df/du, or what the user gives for it."""
-        (speed,) = terms.translate(terms.speed)
+        (speed,) = traits.terms.translate(traits.speed)
         return speed
 
     def norm(self, matrix: list[Node]) -> Node:
@@ -90,16 +90,16 @@ class CellMetric(Metric):
     def widths(self) -> np.ndarray:
         return self.sizes
 
-    def speed(self, terms: Terms) -> Node:
+    def speed(self, traits: Traits) -> Node:
         """In cells a unit of time. A given wave speed keeps the direction of df/du."""
-        parts = separate(terms.translate(terms.velocity))
+        parts = separate(traits.terms.translate(traits.velocity))
         if len(parts) > 1:
             return _length(_transform(self._inverse, parts))
         ((factor, vector),) = parts.items()
         length = _length([_dot(row, vector) for row in self._inverse])
-        if terms.law.wave_speed is None:
+        if traits.terms.wave_speed is None:
             return graph.apply("abs", factor) * length
-        return super().speed(terms) * (length / graph.apply("max", _length(vector), 1e-150))
+        return super().speed(traits) * (length / graph.apply("max", _length(vector), 1e-150))
 
     def norm(self, matrix: list[Node]) -> Node:
         pairs = itertools.product(self._inverse, repeat=2)
@@ -110,12 +110,14 @@ class CellMetric(Metric):
         return sum(_row_sums(measured), graph.number(0)) / self._grid.dim  # the axes add up
 
 
-def choose_metric(grid: Discretization, terms: Terms, follows_cells: bool) -> Metric:
+def choose_metric(traits: Traits, follows_cells: bool) -> Metric:
     """The cells' measure if it is asked for, makes a difference, and the waves have a direction."""
+    terms, grid = traits.terms, traits.terms.grid
     if not follows_cells or grid.dim == 1 or _are_cubes(grid):
         return Metric(grid)
-    if terms.law.wave_speed is not None and not (
-        terms.can_translate(terms.velocity) and len(separate(terms.translate(terms.velocity))) == 1
+    velocity = traits.velocity
+    if terms.wave_speed is not None and not (
+        terms.can_translate(velocity) and len(separate(terms.translate(velocity))) == 1
     ):
         return Metric(grid)
     return CellMetric(grid)

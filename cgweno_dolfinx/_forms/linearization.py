@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._forms.backend import galerkin_form, measure
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
@@ -23,7 +23,7 @@ class Linearization:
     matrix K, its moments C and its weights W, the high-order part is K - C^T A - A^T (C - W A).
     """
 
-    def __init__(self, grid: Discretization, terms: Terms, metric: Metric) -> None:
+    def __init__(self, grid: Discretization, form: WeakForm, metric: Metric) -> None:
         self._grid = grid
         self._viscosities = high, low = grid.cell_function("high"), grid.cell_function("low")
         element = basix.ufl.blocked_element(grid.space.ufl_element(), shape=(grid.gdim,))
@@ -33,7 +33,7 @@ class Linearization:
         dx, dx_nodal = measure(grid, grid.rule), measure(grid, grid.nodal)
         flux = metric.tensor() * ufl.grad(v)
         diffusion = ufl.dot(flux, ufl.grad(w))
-        jacobian = -ufl.derivative(galerkin_form(grid, terms), terms.u, v)
+        jacobian = -ufl.derivative(galerkin_form(grid, form), form.u, v)
         forms = [
             jacobian + low * diffusion * dx + high * diffusion * dx_nodal,
             high * ufl.dot(flux, z) * dx_nodal,

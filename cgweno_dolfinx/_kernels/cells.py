@@ -1,6 +1,8 @@
 """The tables that the cell kernels need for one quadrature rule."""
 
 import functools
+import weakref
+from collections.abc import MutableMapping
 from typing import NamedTuple
 
 import numpy as np
@@ -40,13 +42,25 @@ class Cells(NamedTuple):
     axes: tuple[int, ...]
 
 
-def cell_tables(grid: Discretization, rule: Rule, with_geometry: bool = True) -> Cells:
-    """Tabulate a rule."""
+_tabulated: MutableMapping[Discretization, list[tuple[Rule, Cells]]] = weakref.WeakKeyDictionary()
+
+
+def cell_tables(grid: Discretization, rule: Rule) -> Cells:
+    """A rule's tables, which all users of a grid share."""
+    known = _tabulated.setdefault(grid, [])
+    for other, cells in known:
+        if other is rule:
+            return cells
+    known.append((rule, _tabulate(grid, rule)))
+    return known[-1][1]
+
+
+def _tabulate(grid: Discretization, rule: Rule) -> Cells:
     order, factors, derivatives = _simplex(grid, rule) if rule.line is None else _box(grid, rule)
     matrices = [*factors, *(m.T for m in factors[::-1]), *derivatives, *(m.T for m in derivatives)]
     places, width = grid.geometry.distinct(rule.points), 1 + grid.dim**2
-    geometry = rows(batches(grid.count), len(places) * width * with_geometry)
-    for part in chunks(grid.count * with_geometry, len(places)):
+    geometry = rows(batches(grid.count), len(places) * width)
+    for part in chunks(grid.count, len(places)):
         inverse, determinant = invert(grid.geometry.jacobians(places, part))
         gradients = inverse.swapaxes(-1, -2).reshape(*determinant.shape, -1)
         table = np.concatenate([abs(determinant)[..., None], gradients], axis=-1)

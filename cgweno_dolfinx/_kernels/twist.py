@@ -23,10 +23,7 @@ class TwistedMass:
     def __init__(self, grid: Discretization) -> None:
         rule = grid.rule
         twists = grid.weights(rule) - grid.volumes[:, None] * rule.weights
-        self._cells, self._twists = (
-            cell_tables(grid, rule, with_geometry=False),
-            to_lanes(twists, fill=0.0),
-        )
+        self._cells, self._twists = cell_tables(grid, rule), to_lanes(twists, fill=0.0)
         self._work = rows(volume.slots(grid.dim), max(grid.element.dim, len(rule.weights)))
         self._multiply = Pinned(volume.weighted_mass)
         self._inverse = 1 / grid.integrals(grid.gauss).owned

@@ -13,9 +13,14 @@ from cgweno_dolfinx._runtime.compat import is_option_used
 _solver_numbers = itertools.count()
 
 
+def without_dashes(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Options by their bare names."""
+    return {key.lstrip("-"): value for key, value in (options or {}).items()}
+
+
 def configure(solver: Any, defaults: Mapping[str, Any], given: Mapping[str, Any] | None) -> None:
     """Set a KSP or SNES up, and leave PETSc's global database as it was."""
-    given = {key.lstrip("-"): value for key, value in (given or {}).items()}
+    given = without_dashes(given)
     options, prefix = {**defaults, **given}, f"cgweno{next(_solver_numbers)}_"
     database = PETSc.Options(prefix)
     solver.setOptionsPrefix(prefix)

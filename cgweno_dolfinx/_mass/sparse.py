@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from cgweno_dolfinx._mass.options import configure
+from cgweno_dolfinx._mass.options import configure, without_dashes
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -67,10 +67,7 @@ class SparseMass:
         matrix = mass_matrix(grid)
         self._unit = matrix.getDiagonal().max()[1]  # PETSc's tests for a zero pivot are absolute
         matrix.scale(1 / self._unit)
-        options, given = (
-            _default_options(grid),
-            {k.lstrip("-"): v for k, v in (petsc_options or {}).items()},
-        )
+        options, given = _default_options(grid), without_dashes(petsc_options)
         if given.get("ksp_type") == "preonly":
             options = {"pc_type": "cholesky"}
         elif {"ksp_type", "pc_type"} & set(given):

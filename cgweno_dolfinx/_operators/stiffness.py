@@ -7,15 +7,20 @@ then shorten the step several times more than is needed.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import basix
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.weak_form import WeakForm, of_nothing
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
+from cgweno_dolfinx._operators.backend import Backend
+from cgweno_dolfinx._operators.inertia import Masses
 from cgweno_dolfinx._runtime.parallel import maxima, sums, value_range
+from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule, gauss_rule, nodal_rule
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -27,24 +32,46 @@ _SLIGHT_SQUEEZE = 1.5
 Viscous = Callable[[np.ndarray, Ghosted], None]
 
 
-def stiffness(
-    grid: Discretization,
-    metric: Metric,
-    state: Ghosted,
-    mass: Mass,
-    weak_form: Any,
-    methods: Sequence[str],
-) -> np.ndarray:
+class Stiffness(NamedTuple):
     """mu for each owned cell, in one or two rows, each of which is a valid choice.
 
-    Args:
-        grid: The discretization.
-        metric: The measure of the gradients.
-        state: The vector that the back end acts on. It is overwritten.
-        mass: The mass solver.
-        weak_form: A back end with that metric. Its ``blend`` is overwritten.
-        methods: Those whose symmetric viscous terms count.
+    Attributes:
+        viscous: That of the artificial viscosity.
+        diffusive: The metrics in which to measure the diffusivity, each with its own.
     """
+
+    viscous: np.ndarray
+    diffusive: list[tuple[Metric, np.ndarray]]
+
+
+def find_stiffness(
+    terms: Terms,
+    metric: Metric,
+    masses: Masses,
+    create_backend: Callable[[WeakForm, Metric], Backend],
+) -> Stiffness:
+    """The stiffness of a scheme that measures its viscosity in ``metric``."""
+    measure = functools.partial(_stiffness, terms, masses.rate, create_backend)
+    # Averaging is no orthogonal projection, so its term can be stiffer than plain viscosity.
+    viscous = measure(metric, ["lo", "ho"] if masses.recovery is not masses.rate else ["lo"])
+    own = [(metric, viscous)]
+    if terms.diffusivity is None or metric.is_isotropic:
+        return Stiffness(viscous, [] if terms.diffusivity is None else own)
+    plain = Metric(terms.grid)
+    physical = [(plain, measure(plain, ["lo"]))]
+    # Only a matrix can be stretched along with the cells.
+    return Stiffness(viscous, own + physical if terms.diffusivity.ufl_shape else physical)
+
+
+def _stiffness(
+    terms: Terms,
+    mass: Mass,
+    create_backend: Callable[[WeakForm, Metric], Backend],
+    metric: Metric,
+    methods: Sequence[str],
+) -> np.ndarray:
+    """The rows of mu for the symmetric viscous terms of some methods."""
+    grid = terms.grid
     local = _cell_by_cell(grid, metric)
     if grid.geometry.affine and not grid.geometry.is_simplex:
         return local[None]
@@ -56,8 +83,10 @@ def stiffness(
         if maxima(grid.comm, squeeze.max(initial=0))[0] > _SLIGHT_SQUEEZE:
             shapes.append(shapes[0] / squeeze)
     # Any positive shape will do, once it is scaled so that the viscosities 1 / mu give radius 1.
-    terms = [functools.partial(_viscous_term, weak_form, method) for method in methods]
-    radii = [max(_spectral_radius(grid, state, mass, t, 1 / s) for t in terms) for s in shapes]
+    form = of_nothing(terms)
+    backend, state = create_backend(form, metric), Ghosted.of(form.u)
+    viscous = [functools.partial(_viscous_term, backend, STABILIZATIONS[m]) for m in methods]
+    radii = [max(_spectral_radius(grid, state, mass, v, 1 / s) for v in viscous) for s in shapes]
     return _LANCZOS_MARGIN * np.array(radii)[:, None] * shapes
 
 
@@ -83,10 +112,12 @@ def _squeeze(grid: Discretization, metric: Metric) -> np.ndarray:
     return result
 
 
-def _viscous_term(weak_form: Any, method: str, viscosities: np.ndarray, result: Ghosted) -> None:
-    weak_form.blend[0], weak_form.blend[1:] = method == "ho", viscosities
+def _viscous_term(
+    backend: Backend, stabilization: Stabilization, viscosities: np.ndarray, result: Ghosted
+) -> None:
+    backend.blend[0], backend.blend[1:] = stabilization.recovered, viscosities
     result.array.fill(0.0)
-    weak_form.add_to(result, False, method)
+    backend.add_to(result, False, stabilization)
     result.add_to_owners()
 
 

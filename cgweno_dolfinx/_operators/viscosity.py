@@ -3,12 +3,12 @@
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._simd.jit import kernel
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.state import State
 
 
 class WaveSpeed:
@@ -20,18 +20,19 @@ class WaveSpeed:
         peaks: Each cell's greatest speed since the caller last cleared this.
     """
 
-    def __init__(self, grid: Discretization, terms: Terms, metric: Metric) -> None:
+    def __init__(self, state: State, traits: Traits, metric: Metric) -> None:
+        grid = state.grid
         try:
-            speed = metric.speed(terms)
+            speed = metric.speed(traits)
         except UntranslatableError as error:
             raise ValueError(
                 f"the wave speed cannot be bounded, because {error}; "
                 "give ConservationLaw(..., wave_speed=...)"
             ) from error
-        self.enclosure = Enclosure(speed, grid.cell_sites(metric.points), terms.time)
+        self.enclosure = Enclosure(speed, grid.cell_sites(metric.points), traits.terms.time)
         self.lengths = metric.sizes / (2 * grid.degree)
         self.varies = bool(speed.depends & (Depends.STATE | Depends.STAGE))
-        self._dofs, self._state = grid.dofs.astype(np.uint32), terms.state
+        self._dofs, self._state = grid.dofs.astype(np.uint32), state.values
         self.peaks = np.zeros(grid.count)
         self._ranges = np.empty((grid.count, 2))
 

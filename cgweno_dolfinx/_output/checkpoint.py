@@ -1,5 +1,6 @@
 """Saving a run, and taking it up again."""
 
+import dataclasses
 import math
 import os
 import time
@@ -14,8 +15,9 @@ from cgweno_dolfinx._output.files import check_writable
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import collective, maxima
 from cgweno_dolfinx._solvers.callback import Callback
-from cgweno_dolfinx._solvers.solver import Progression, Solver
+from cgweno_dolfinx._solvers.solver import Solver
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.state import Clock
 
 _SECONDS = 60.0
 
@@ -42,12 +44,12 @@ class Checkpoint(Callback):
 
     def __call__(self, solver: Solver) -> None:
         """Save the solver's state now."""
-        grid = solver._operator.grid
-        clock, fields = solver._snapshot()
+        grid = solver._state.grid
+        clock, fields = solver._state.save()
         dofs = grid.dofs[:, _node_order(grid)]
         rows = np.hstack([_corners(grid), *(field[dofs] for field in fields)])
         previous = clock.previous_step if clock.previous_step < math.inf else None
-        header = {**_identity(grid), **clock._asdict(), "previous_step": previous}
+        header = {**_identity(grid), **dataclasses.asdict(clock), "previous_step": previous}
         self._check_path(grid.comm)
         checkpoint_file.write(grid.comm, self.path, header, _row_numbers(grid), rows)
         self._saved_at, self._saved_step = time.monotonic(), solver.steps
@@ -59,7 +61,7 @@ class Checkpoint(Callback):
             FileNotFoundError: There is no such file; ``checkpoint.path.exists()`` tells beforehand.
             ValueError: The file is damaged, or from another mesh or degree. Nothing is changed.
         """
-        grid = solver._operator.grid
+        grid = solver._state.grid
         header, block = checkpoint_file.read(grid.comm, self.path)
         for key, ours in _identity(grid).items():
             if header[key] != ours:
@@ -74,8 +76,10 @@ class Checkpoint(Callback):
                 f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere"
             )
         header.setdefault("origin", min(0.0, header["t"]))
-        clock = Progression(*(header[key] for key in Progression._fields))
-        solver._resume(clock._replace(previous_step=clock.previous_step or math.inf), fields)
+        header["previous_step"] = header["previous_step"] or math.inf
+        clock = Clock(*(header[field.name] for field in dataclasses.fields(Clock)))
+        solver._state.restore(clock, fields)
+        solver.run(solver.t)  # which takes no step, but brings gamma up to date
 
     def _check_path(self, comm: Any) -> None:
         with collective(comm):
@@ -83,7 +87,7 @@ class Checkpoint(Callback):
                 check_writable(self.path)
 
     def _start(self, solver: Solver, t_end: float) -> None:
-        self._comm, self._saved_at, self._saved_step = solver._comm, time.monotonic(), -1
+        self._comm, self._saved_at, self._saved_step = solver._state.grid.comm, time.monotonic(), -1
         self._check_path(self._comm)
 
     def _finish(self, solver: Solver, failed: bool) -> None:

@@ -6,12 +6,29 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from cgweno_dolfinx._runtime.sizes import SENSOR_DEGREE, check_sensor_degree
 from cgweno_dolfinx._schemes import tuning
 
-METHODS = ("cg", "vms", "ho", "lo", "weno")
+
+class Stabilization(NamedTuple):
+    """Whether a method has viscosity; takes P grad u from grad u; and P grad w from grad w."""
+
+    viscous: bool
+    recovered: bool
+    symmetric: bool
+
+
+UNSTABILIZED = Stabilization(False, False, False)
+STABILIZATIONS = {
+    "cg": UNSTABILIZED,
+    "vms": Stabilization(True, True, False),
+    "ho": Stabilization(True, True, True),
+    "lo": Stabilization(True, False, False),
+    "weno": Stabilization(True, True, True),
+}
+METHODS = tuple(STABILIZATIONS)
 _CHOICES = {
     "method": METHODS,
     "mass": ("consistent", "lumped", None),

@@ -13,13 +13,7 @@ from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class WenoSensor:
-    """Computes gamma for the owned cells from the values of ``state``.
-
-    Attributes:
-        discord: For each owned cell, the greatest difference between its own slope and a
-            candidate's, in the units of u. The slope is the part of the semi-norm's coordinates
-            that the linear monomials span.
-    """
+    """Computes gamma for the owned cells from the values of ``state``."""
 
     def __init__(
         self, grid: Discretization, parameters: Parameters, neighbors: Neighbors, state: Ghosted

@@ -14,7 +14,7 @@ from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
 from cgweno_dolfinx._forms.linearization import Linearization
 from cgweno_dolfinx._mass.options import configure
-from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._operators.setup import Setup, set_up
 from cgweno_dolfinx._runtime.parallel import sums, value_range
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 
@@ -73,11 +73,12 @@ def solve_steady(
         raise ValueError(f"rtol is {rtol!r}; use a number between 0 and 1")
     if getattr(scheme, "bounds", None) is not None or getattr(scheme, "local_bounds", None):
         raise ValueError("solve_steady cannot enforce bounds; leave them out, or step in time")
-    operator = Operator(law, u, scheme, backend, None, jit_options, steady=True)
-    operator.terms.initial.x.array[:] = operator.terms.u.x.array
+    setup = set_up(law, u, scheme, backend, None, jit_options, steady=True)
+    state, operator = setup.state, setup.operator
+    state.begin_step()
     operator.refresh()
-    operator.terms.set_time(0.0)
-    iteration = _Iteration(operator, rtol, petsc_options or {})
+    setup.terms.set_time(0.0)
+    iteration = _Iteration(setup, rtol, petsc_options or {})
     history: list[float] = []
     try:
         while True:
@@ -95,7 +96,7 @@ def solve_steady(
         )
     if np.isfinite(iteration.best):
         iteration.load(iteration.best_values)
-        operator.basis.write(operator.terms.state, operator.solution)
+        state.write()
     if not iteration.best <= rtol:
         raise RuntimeError(
             f"the steady iteration {'stalled' if stalled else 'did not converge'} after "
@@ -104,7 +105,7 @@ def solve_steady(
             "if the residual is large, check that the law has one steady solution"
         )
     operator.publish_gamma()
-    return SteadyResult(iteration.count, iteration.best, operator.terms.gamma)
+    return SteadyResult(iteration.count, iteration.best, state.gamma)
 
 
 class _Iteration:
@@ -115,25 +116,27 @@ class _Iteration:
         gain: In a closed domain, the rate of change of the mass, which no correction can stop.
     """
 
-    def __init__(self, operator: Operator, rtol: float, options: Mapping[str, Any]) -> None:
-        self._operator, self._rtol, self._work = operator, rtol, operator.grid.vector()
-        self._linearization = Linearization(operator.grid, operator.terms, operator.metric)
-        self._x, self._residual = (operator.grid.petsc_vector() for _ in range(2))
-        self._x.array_w[:] = self.best_values = operator.terms.state.owned[:, 0].copy()
+    def __init__(self, setup: Setup, rtol: float, options: Mapping[str, Any]) -> None:
+        grid, self._values = setup.state.grid, setup.state.values
+        self._comm, self._reaction = grid.comm, setup.traits.reaction
+        self._operator, self._rtol, self._work = setup.operator, rtol, grid.vector()
+        self._linearization = Linearization(grid, setup.form, setup.metric)
+        self._x, self._residual = (grid.petsc_vector() for _ in range(2))
+        self._x.array_w[:] = self.best_values = self._values.owned[:, 0].copy()
         self.best, self.count, self.gain = np.inf, 0, 0.0
         at_zero, at_first = (self._norms(v) for v in (0 * self.best_values, self.best_values))
         self.drive, self._noise = np.nan_to_num(at_zero, posinf=0) + at_first, 0.0
         self._least_size = self._x.norm() if at_zero[0] == 0 else 0.0
         self._weights, self._masses, self._neutral = (self._x.duplicate() for _ in range(3))
-        self._weights.array_w[:] = operator.grid.integrals(operator.grid.nodal).owned[:, 0]
-        self._masses.array_w[:] = operator.grid.integrals(operator.grid.gauss).owned[:, 0]
+        self._weights.array_w[:] = grid.integrals(grid.nodal).owned[:, 0]
+        self._masses.array_w[:] = grid.integrals(grid.gauss).owned[:, 0]
         self._is_closed = False
-        self._snes = PETSc.SNES().create(operator.grid.comm)
+        self._snes = PETSc.SNES().create(grid.comm)
         self._snes.setFunction(self._correction, self._x.duplicate())
         defaults = {"snes_type": "anderson", "snes_anderson_m": _RESTART, "snes_anderson_beta": 0.5}
         self._snes.setSolution(self._x)
         configure(self._snes, defaults, options)
-        self._ksp = PETSc.KSP().create(operator.grid.comm)
+        self._ksp = PETSc.KSP().create(grid.comm)
         self._ksp.setType("preonly")
         self._ksp.getPC().setType("lu")
         if PETSc.Sys.hasExternalPackage("mumps"):
@@ -145,21 +148,21 @@ class _Iteration:
             self.load(values)
             self._operator.residual(0.0, self._work)
         self._residual.array_w[:] = residual = -self._work.owned[:, 0]
-        squares, sizes = sums(self._operator.grid.comm, residual @ residual, abs(residual).sum())
+        squares, sizes = sums(self._comm, residual @ residual, abs(residual).sum())
         return np.array([np.sqrt(squares), sizes])
 
     def load(self, values: np.ndarray) -> None:
         """Make these values the state, with their viscosities."""
-        operator, state = self._operator, self._operator.terms.state
+        operator, state = self._operator, self._values
         state.owned[:, 0] = values
         state.update_ghosts()
-        operator.set_range(*value_range(operator.grid.comm, state.owned))
+        operator.set_range(*value_range(self._comm, state.owned))
         operator.sense()
         operator.update_viscosity(0.0)
 
     def _factor(self) -> None:
         """Renew the preconditioner. One that is blind to a constant is shifted a little."""
-        matrix = self._linearization.matrix(self._operator.weak_form.blend)
+        matrix = self._linearization.matrix(self._operator.backend.blend)
         size = matrix.norm(PETSc.NormType.INFINITY) or 1.0
         if self.count == 0:  # the round-off of R, in case the first guess is already right
             self._noise = 1e-12 * size * self._x.norm()
@@ -169,7 +172,7 @@ class _Iteration:
         for multiply in matrix.mult, matrix.multTranspose:
             multiply(ones, product)
             row_and_column_sums.append(product.norm(PETSc.NormType.INFINITY))
-        reaction = self._operator.terms.reaction
+        reaction = self._reaction
         reacts = reaction is not None and expand_derivatives(reaction) != ufl.zero()
         self._is_closed = not reacts and min(row_and_column_sums) <= 1e-13 * size
         if self._is_closed:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._kernels.cells import fill_table
-from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.program import Program, tables_of
@@ -54,25 +54,25 @@ class _Rates(NamedTuple):
 class Characteristics:
     """Follows the values of the user's ``u`` through a step."""
 
-    def __init__(self, operator: Operator, tableau: Tableau) -> None:
-        grid, terms = operator.grid, operator.terms
-        self._terms, self._u = terms, operator.solution
-        self._compression = Compression(operator) if terms.may_compress else None
-        (source,) = [graph.number(0)] if terms.supply is None else terms.translate(terms.supply)
+    def __init__(self, setup: Setup, tableau: Tableau) -> None:
+        state, grid, terms, traits = setup.state, setup.state.grid, setup.terms, setup.traits
+        self._terms, self._u = terms, state.solution
+        self._compression = Compression(setup) if traits.may_compress else None
+        (source,) = [graph.number(0)] if terms.source is None else terms.translate(terms.source)
 
         # A source may hide between the nodes. Where it is sampled, the nearest node gives u.
         points = nodes = grid.element.points
         if source.depends & Depends.SPACE and grid.rule is not grid.nodal:
             points = np.vstack([nodes, grid.rule.points])
         nearest = np.linalg.norm(points[:, None] - nodes, axis=-1).argmin(axis=1)
-        self._own_dofs = to_lanes(operator.basis.given.dofmap.list[: grid.count, nearest])
-        self._dofs = self._own_dofs if operator.basis.is_same else to_lanes(grid.dofs[:, nearest])
+        self._own_dofs = to_lanes(state.basis.given.dofmap.list[: grid.count, nearest])
+        self._dofs = self._own_dofs if state.basis.is_same else to_lanes(grid.dofs[:, nearest])
 
         tables = tables_of([source])
         self._program = Program([source], [STATE, *tables])
         self._tabulator = Tabulator(grid.cell_sites(points), tables)
         self._tables = rows(batches(grid.count), len(points) * len(tables))
-        self._times = [] if terms.supply is None and not terms.may_compress else tableau.times
+        self._times = [] if terms.source is None and not traits.may_compress else tableau.times
         stages = len(self._times)
         self._butcher = tableau.matrix[:stages, :stages].copy()
         self._registers = rows(stages, len(self._program.tape.registers))

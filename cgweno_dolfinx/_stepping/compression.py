@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.weak_form import of_flux
 from cgweno_dolfinx._mass.base import recover
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
-from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class Compression:
@@ -18,33 +22,32 @@ class Compression:
 
     MOST_TERMS = 5
 
-    def __init__(self, operator: Operator) -> None:
-        self._operator, self._rate = operator, operator.grid.vector()
-        self._terms, self._weak_form = operator.terms, operator.flux_alone()
+    def __init__(self, setup: Setup) -> None:
+        grid, form = setup.state.grid, of_flux(setup.traits)
+        self._operator, self._traits, self._rate = setup.operator, setup.traits, grid.vector()
+        self._level, self._backend = Ghosted.of(form.u), setup.create_backend(form, Metric(grid))
         # Where the velocity jumps, a consistent mass matrix would spread ripples into the bounds.
-        grid = operator.grid
-        self._mass = DiagonalMass(grid, grid.gauss) if grid.degree == 1 else operator.mass
+        self._mass = DiagonalMass(grid, grid.gauss) if grid.degree == 1 else setup.masses.rate
         self._known: tuple[np.ndarray, float] = np.empty((0, 0)), 0.0
         self._known_for: Any = None
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        self._weak_form.refresh()
+        self._backend.refresh()
         self._known_for = None
 
     def polynomials(self, t: float) -> tuple[np.ndarray, float]:
         """The coefficients, (dofs, terms), from the highest power; and the constant's origin."""
-        terms = self._terms
-        case = terms.flux_varies_in_time and t, terms.is_linear or self._operator.range
+        traits = self._traits
+        case = traits.flux_varies_in_time and t, traits.is_linear or self._operator.range
         if case != self._known_for:
-            state = terms.state.array.copy()
-            self._known = self._linear(t) if terms.is_linear else self._interpolated(t)
-            terms.state.array[:], self._known_for = state, case
+            self._known = self._linear(t) if traits.is_linear else self._interpolated(t)
+            self._known_for = case
         return self._known
 
     def _linear(self, t: float) -> tuple[np.ndarray, float]:
         slope = self._at(t, 1.0)
-        if self._terms.is_homogeneous:
+        if self._traits.is_homogeneous:
             return np.column_stack([slope, np.zeros_like(slope)]), 0.0
         offset = self._at(t, 0.0)
         return np.column_stack([slope - offset, offset]), 0.0
@@ -60,10 +63,10 @@ class Compression:
         return rates @ np.linalg.inv(np.vander(places)).T / powers, center
 
     def _at(self, t: float, level: float) -> np.ndarray:
-        terms, rate = self._terms, self._rate
-        terms.set_time(t)
-        terms.state.array.fill(level)
+        rate = self._rate
+        self._traits.terms.set_time(t)
+        self._level.array.fill(level)
         rate.array.fill(0.0)
-        self._weak_form.add_to(rate, True, "cg")
+        self._backend.add_to(rate, True, UNSTABILIZED)
         recover(self._mass, rate, 4)
         return rate.array[:, 0].copy()

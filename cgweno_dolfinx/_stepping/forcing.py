@@ -5,14 +5,13 @@ from operator import itemgetter
 from typing import Any
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
-from cgweno_dolfinx._space.discretization import Discretization
 
 
 class Forcing:
@@ -20,30 +19,31 @@ class Forcing:
 
     Attributes:
         inflow: For each part of the boundary with an outside state, its cells and that state.
-        supply, reaction, frequency: Those of ``Terms``.
+        supply, reaction, frequency: The source, and those of ``Traits``.
         jumps: How far the source jumps within a range of u.
         diffusivities: The size of the diffusivity in each of ``metrics``.
         depends: What any of the law's terms depend on.
     """
 
-    def __init__(self, grid: Discretization, terms: Terms, metrics: Sequence[Metric]) -> None:
+    def __init__(self, traits: Traits, metrics: Sequence[Metric]) -> None:
+        terms, grid = traits.terms, traits.terms.grid
         cells = grid.cell_sites(grid.element.points)
-        self._grid, self._terms = grid, terms
+        self._grid, self._terms, self._traits = grid, terms, traits
         self._all: list[Enclosure] = []
         self.inflow = [
             (part.facets[:, 0], self._enclose(part.outside, grid.facet_sites(part.facets)))
-            for part in terms.boundary
+            for part in terms.sides
             if part.outside is not None
         ]
         self.supply, self.frequency = (
             None if term is None else self._enclose(term, cells)
-            for term in (terms.supply, terms.frequency)
+            for term in (terms.source, traits.frequency)
         )
         self.reaction = self.jumps = None
-        if terms.supply is not None:
-            self.reaction = self._enclose(terms.reaction, cells, integral=terms.supply)
-            if _jumps(terms.translate(terms.supply)).depends:
-                self.jumps = self._enclose(terms.supply, cells, _jumps)
+        if terms.source is not None:
+            self.reaction = self._enclose(traits.reaction, cells, integral=terms.source)
+            if _jumps(terms.translate(terms.source)).depends:
+                self.jumps = self._enclose(terms.source, cells, _jumps)
         self.diffusivities = [
             self._enclose(terms.diffusivity, grid.cell_sites(metric.points), metric.norm)
             for metric in metrics
@@ -54,9 +54,9 @@ class Forcing:
 
     def crossings(self) -> list[Enclosure]:
         """For each part of ``inflow``, the outward speed of the waves; -1 if it has no bounds."""
-        speed = self._terms.normal_speed
+        speed = self._traits.normal_speed
         speed = speed if self._terms.can_translate(speed) else -1.0
-        parts = [part for part in self._terms.boundary if part.outside is not None]
+        parts = [part for part in self._terms.sides if part.outside is not None]
         return [
             self._enclose(speed, self._grid.facet_sites(part.facets), lambda nodes: regroup(*nodes))
             for part in parts

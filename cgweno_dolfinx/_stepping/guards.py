@@ -14,7 +14,7 @@ from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._runtime.parallel import maxima, value_range
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._stepping.step_size import Outlook
 
 _WILD = 100  # times the data's range; even plain Galerkin stays well within that at a shock
@@ -23,7 +23,8 @@ _WILD = 100  # times the data's range; even plain Galerkin stays well within tha
 class DataWatch:
     """Notices when the user has changed a Function or a Constant of the law, on any rank."""
 
-    def __init__(self, grid: Discretization, terms: Terms) -> None:
+    def __init__(self, terms: Terms) -> None:
+        grid = terms.grid
         self._comm, self._data = grid.comm, terms.data
         self._frozen, self._x = terms.frozen, grid.mesh.geometry.x
         self._x_seen = self._x.copy()
@@ -60,18 +61,19 @@ class DataWatch:
 class BoundsCheck:
     """Refuses initial and inflow data that lie outside the scheme's bounds."""
 
-    def __init__(self, grid: Discretization, terms: Terms, low: float, high: float) -> None:
-        self._comm, self._bounds, self._t = grid.comm, (low, high), terms.t
+    def __init__(self, state: State, terms: Terms, low: float, high: float) -> None:
+        grid = state.grid
+        self._comm, self._bounds, self._terms = grid.comm, (low, high), terms
         self._inflow = [
             Tabulator(grid.facet_sites(part.facets), terms.translate(part.outside))
-            for part in terms.boundary
+            for part in terms.sides
             if part.outside is not None
-            and part.outside is not terms.initial
+            and part.outside is not state.initial
             and not terms.translate(part.outside)[0].depends & Depends.STATE
         ]
         self._is_fixed = not terms.data and not any(
             terms.time.depends & node.depends
-            for part in terms.boundary
+            for part in terms.sides
             if part.outside is not None
             for node in terms.translate(part.outside)
         )
@@ -90,7 +92,7 @@ class BoundsCheck:
     def check_inflow(self, t: float) -> None:
         """Check the inflow at the boundary's quadrature points."""
         for tabulator in self._inflow:
-            self._t.value = t
+            self._terms.set_time(t)
             self.check(f"the inflow at t = {t:.6g}", *value_range(self._comm, tabulator.values()))
         if self._is_fixed:
             self._inflow = []

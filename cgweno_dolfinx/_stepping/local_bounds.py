@@ -7,7 +7,7 @@ flows in. Where the solution is smooth they are widened, since a peak may lie be
 import numpy as np
 
 from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -35,12 +35,10 @@ class LocalBounds:
     all three spread to the cells around by maxima.
     """
 
-    def __init__(
-        self, operator: Operator, forcing: Forcing, tableau: Tableau, shares: Shares
-    ) -> None:
-        grid = operator.grid
-        self._operator, self._forcing = operator, forcing
-        self._characteristics = Characteristics(operator, tableau)
+    def __init__(self, setup: Setup, forcing: Forcing, tableau: Tableau, shares: Shares) -> None:
+        grid = self._grid = setup.state.grid
+        self._operator, self._forcing = setup.operator, forcing
+        self._characteristics = Characteristics(setup, tableau)
         self._corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
         self._around = np.zeros((grid.count, 3))
@@ -100,7 +98,7 @@ class LocalBounds:
         self, times: tuple[float, float]
     ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each part of the boundary: its cells, the range outside, and the inward speed."""
-        parts, sizes = [], self._operator.grid.sizes
+        parts, sizes = [], self._grid.sizes
         for (cells, outside), crossing in zip(self._forcing.inflow, self._crossings, strict=True):
             inside = self._around[cells, :2] * [-1, 1]
             ends = outside(times, inside)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._runtime.parallel import maxima, sums, value_range
 from cgweno_dolfinx._space.discretization import Discretization
@@ -44,24 +44,21 @@ class StepSize:
     Each cell's eigenvalues are taken to lie in a quarter ellipse, whose axes are the spectral radii
     of its viscous and its advective term. Each row of the stiffness gives a stable step, and the
     longest is taken.
-
-    Attributes:
-        previous: The last step that was proposed.
     """
 
-    def __init__(self, operator: Operator, forcing: Forcing, tableau: Tableau) -> None:
-        grid, parameters = operator.grid, operator.parameters
-        self._comm, self._speed = grid.comm, operator.wave_speed
-        self._forcing, self._initial = forcing, operator.terms.initial
+    def __init__(self, setup: Setup, forcing: Forcing, tableau: Tableau) -> None:
+        grid, parameters = setup.state.grid, setup.parameters
+        self._comm, self._speed = grid.comm, setup.operator.wave_speed
+        self._forcing, self._initial = forcing, setup.state.initial
         self._centers, self._initial_range = grid.geometry.centers, (math.inf, -math.inf)
-        self._has_data = bool(operator.terms.data)
-        self.previous = math.inf
+        self._has_data = bool(setup.terms.data)
+        self._state = setup.state
 
-        stiffness = operator.stiffness
-        self._diffusive = [rows for _, rows in operator.diffusive_stiffness]
+        stiffness = setup.stiffness.viscous
+        self._diffusive = [rows for _, rows in setup.stiffness.diffusive]
         viscous = max(parameters.omega, parameters.low_order_factor) * self._speed.lengths
         if parameters.scheme.method == "weno":
-            viscous = viscous * _sensor_margin(grid, operator.metric)
+            viscous = viscous * _sensor_margin(grid, setup.metric)
         radii = Ghosted(grid.neighbors.index_map, 2 * len(stiffness))
         radii.owned.T[:] = np.vstack(
             [
@@ -71,7 +68,7 @@ class StepSize:
         )
         radii.update_ghosts()
         # A nonlinear wave may carry its speed into a neighbour within the step.
-        spreads = not operator.terms.is_linear
+        spreads = not setup.traits.is_linear
         nearby = radii.array[grid.neighbors.cells].max(axis=1) if spreads else radii.owned
         self._radii = np.array(np.split(np.maximum(nearby, radii.owned).T, 2))
 
@@ -80,7 +77,7 @@ class StepSize:
             tableau, 1e-5 + 0.05 * (parameters.omega or parameters.low_order_factor)
         )
         self._rate_for_unit_speed = self._rate(*self._radii)
-        crossed = 1 / (self._rate_for_unit_speed[0] * operator.metric.widths())
+        crossed = 1 / (self._rate_for_unit_speed[0] * setup.metric.widths())
         total, cells = sums(grid.comm, crossed.sum(), grid.count)
         self._courant = total / cells  # in the longest stable step, on average
         self._accurate = (_ACCURACY * math.factorial(tableau.order + 1)) ** (1 / tableau.order)
@@ -107,6 +104,7 @@ class StepSize:
                 single step.
             whole: The range of the present state.
         """
+        clock = self._state.clock
         self._speed.peaks.fill(0.0)
         outlook = self.outlook(t, 0.0, whole)
         limit = 1 / outlook.rate if outlook.rate else math.inf
@@ -118,8 +116,8 @@ class StepSize:
             limit = min(limit, span / 100)
         if self._has_data:
             if limit > 100 * span:  # at rest, until a callback changes that
-                limit = span / (1000 if self.previous == math.inf else 100)
-            limit = min(limit, _GROWTH * self.previous)
+                limit = span / (1000 if clock.previous_step == math.inf else 100)
+            limit = min(limit, _GROWTH * clock.previous_step)
         dt = min(limit, longest)
         while self._looks_ahead and dt > 0:
             outlook = self.outlook(t, dt, whole)
@@ -128,7 +126,7 @@ class StepSize:
             limit = dt = max(dt / 2, 1 / outlook.rate)
             if dt * outlook.rate <= 1 + 1e-12:
                 break
-        self.previous = limit
+        clock.previous_step = limit
         return dt, outlook
 
     def cells_crossed(self, dt: float, outlook: Outlook) -> int:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cgweno_dolfinx._schemes.scheme import Parameters
+
 
 class Tableau(NamedTuple):
     """A Butcher tableau: the rows of A below the first, without their zeros, and then b."""
@@ -55,11 +57,12 @@ TABLEAUX = {
 }
 
 
-def default_integrator(degree: int, preset: str) -> str:
+def default_integrator(parameters: Parameters) -> str:
     """Order min(p + 1, 5). With little viscosity, "rk4" steps further than the lower orders."""
+    degree = parameters.degree
     if degree >= 4:
         return "rk5"
-    return "rk4" if preset == "sharp" else f"ssprk{degree + 1}"
+    return "rk4" if parameters.scheme.preset == "sharp" else f"ssprk{degree + 1}"
 
 
 @functools.cache

@@ -25,7 +25,7 @@ def _count_messages(solver: Any) -> dict[str, float]:
         Ghosted.update_ghosts.__code__: ("exchanges", 1),
         Ghosted.add_to_owners.__code__: ("exchanges", 1),
         Ghosted.share_maxima.__code__: ("exchanges", 2),
-        type(solver._operator).publish_gamma.__code__: ("exchanges", 1),
+        type(solver._setup.operator).publish_gamma.__code__: ("exchanges", 1),
         parallel.maxima.__code__: ("reductions", 1),
         parallel.sums.__code__: ("reductions", 1),
         _Axis.sweep.__code__: ("transposes", 2),

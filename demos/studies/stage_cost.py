@@ -11,6 +11,7 @@ import cgweno_dolfinx as cgweno
 from cgweno_dolfinx import Scheme
 from cgweno_dolfinx._command.problems import PROBLEMS
 from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._simd.lanes import LANES, rows
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
 from studies import plain_dolfinx
@@ -121,7 +122,9 @@ def skipping(report: Report) -> None:
             solvers.append(create("rotation", p, mesh, scheme, backend="forms"))
             solvers[-1].u.x.array[:] = solvers[0].u.x.array
             solvers[-1].step()
-        sensing = [lambda s=solver: s._operator.sense() or s.u.x.array.size for solver in solvers]
+        sensing = [
+            lambda s=solver: s._setup.operator.sense() or s.u.x.array.size for solver in solvers
+        ]
         costs = best_costs([*sensing, *map(stepping, solvers[:2])], report.quick)
         lines.append([p, *(f"{cost:.1f}" for cost in costs)])
     header = ["p", "Compiled sensor", "skipping", "NumPy sensor", "skipping", "Stage", "skipping"]
@@ -147,10 +150,11 @@ def limits(report: Report) -> None:
     )
     lines = [["This core", "", f"{1 / per_flop:.1f}", f"{1 / per_byte:.1f}"]]
     for dofs in (16,) if report.quick else (128, 1000):
-        operator = create("rotation", 4, dofs, Scheme.sharp())._operator
-        result, backend = operator.grid.vector(), operator.weak_form
+        setup = create("rotation", 4, dofs, Scheme.sharp())._setup
+        result, backend = setup.state.grid.vector(), setup.operator.backend
         (cost,) = best_costs(
-            [lambda b=backend, r=result: b.add_to(r, True, "cg") or len(r.array)], report.quick
+            [lambda b=backend, r=result: b.add_to(r, True, UNSTABILIZED) or len(r.array)],
+            report.quick,
         )
         # At a point: 2 for the flux, 3 for the weights, 6 to pull back, 2 x 10 to test, 1 to add.
         flops = 32 * backend._cells.dofs.size / len(result.array)

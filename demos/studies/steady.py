@@ -38,11 +38,11 @@ def consistency_error(mesh: Any, degree: int) -> float:
     """The root of s_h(I u; I u, I u), with q = 2 as in the proof."""
     u = fem.Function(cgweno.create_space(mesh, degree))
     u.interpolate(_solution)
-    operator = cgweno.Solver(_law(), u, cgweno.Scheme(q=2))._operator
-    result = operator.grid.vector()
+    setup = cgweno.Solver(_law(), u, cgweno.Scheme(q=2))._setup
+    operator, result = setup.operator, setup.state.grid.vector()
     operator.update_viscosity(0.0)
     operator.residual(0.0, result, galerkin=False)
-    return np.sqrt(-mesh.comm.allreduce(np.vdot(result.owned, operator.terms.state.owned)))
+    return np.sqrt(-mesh.comm.allreduce(np.vdot(result.owned, setup.state.values.owned)))
 
 
 def study(report: Report) -> None:

@@ -1,0 +1,261 @@
+"""The kernels of the WENO sensor. Polynomials here leave out their constant."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
+from cgweno_dolfinx._simd.jit import kernel, step
+from cgweno_dolfinx._simd.lanes import (
+    LANES,
+    any_lane,
+    load,
+    maximum,
+    minimum,
+    prefetch,
+    splat,
+    sqrt,
+    store,
+)
+from cgweno_dolfinx._simd.linear import Matrices, gather, multiply
+
+
+class Projection(NamedTuple):
+    """The projection and the semi-norm: ``shared`` by congruent cells, or else each cell's own.
+
+    Attributes:
+        dofs: (batches, dofs, LANES).
+        shared: The two matrices, or none.
+        projections: (batches, monomials * dofs, LANES), or no batches.
+        norms: (batches, entries of the upper triangle, LANES), or no batches.
+    """
+
+    dofs: np.ndarray
+    shared: Matrices
+    projections: np.ndarray
+    norms: np.ndarray
+
+
+class Stencil(NamedTuple):
+    """The neighbours.
+
+    Attributes:
+        cells, present: (batches, slots, LANES).
+        offsets: (batches, slots * dim, LANES).
+        shifts: (steps, 2): target and source of Horner's scheme.
+        axis_starts: (dim + 1,): where each axis begins in ``shifts``.
+    """
+
+    cells: np.ndarray
+    present: np.ndarray
+    offsets: np.ndarray
+    shifts: np.ndarray
+    axis_starts: np.ndarray
+
+
+class Packed(NamedTuple):
+    """Tables of one batch, into which scattered cells are copied, and those cells' numbers."""
+
+    cells: Projection
+    stencil: Stencil
+    numbers: np.ndarray
+
+
+@kernel
+def project(
+    cells: Projection, settings: Settings, u: np.ndarray, polynomials: np.ndarray, work: np.ndarray
+) -> None:
+    """Fill ``polynomials``, (cells, monomials [+ 1]), from ``u``, (dofs, 1)."""
+    values, coefficients, coordinates = work[0], work[1], work[2]
+    dofs, width = cells.dofs.shape[1], polynomials.shape[1]
+    size, factor = width - settings.skip_smooth, 1 / settings.scale
+    for batch in range(len(cells.dofs)):
+        gather(u, 0, cells.dofs[batch], values)
+        first = load(values, 0)
+        for i in range(dofs):
+            store(values, i, (load(values, i) - first) * factor)
+        if len(cells.projections) == 0:
+            multiply(cells.shared, 0, values, coefficients, False)
+        else:
+            for m in range(size):
+                total = splat(0.0)
+                for i in range(dofs):
+                    for line in range(0, LANES, 8):  # these matrices stream in from main memory
+                        prefetch(cells.projections[batch], (m * dofs + i + 16) * LANES + line)
+                    total += load(cells.projections[batch], m * dofs + i) * load(values, i)
+                store(coefficients, m, total)
+        if settings.skip_smooth:
+            square = _seminorm(cells, batch, size, coefficients, coordinates)
+            store(coefficients, size, _roughness(square, settings, work[3]))
+        target = polynomials[batch * LANES : (batch + 1) * LANES]
+        for m in range(np.uint32(width)):
+            for lane in range(np.uint32(len(target))):
+                target[lane, m] = coefficients[m, lane]
+
+
+@kernel
+def sense_all(
+    cells: Projection,
+    stencil: Stencil,
+    settings: Settings,
+    polynomials: np.ndarray,
+    gamma: np.ndarray,
+    discord: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Fill ``gamma`` and ``discord``, (cells,), from the owned and the ghost cells' polynomials."""
+    size = polynomials.shape[1]
+    for batch in range(len(cells.dofs)):
+        result = gamma[batch * LANES : (batch + 1) * LANES]
+        source = polynomials[batch * LANES :]
+        for m in range(np.uint32(size)):
+            for lane in range(np.uint32(len(result))):
+                work[0, m, lane] = source[lane, m]
+        _judge(cells, stencil, settings, batch, polynomials, size, work)
+        for lane in range(len(result)):
+            result[lane], discord[batch * LANES + lane] = work[0, 0, lane], work[0, 1, lane]
+
+
+@kernel
+def sense_troubled(
+    cells: Projection,
+    stencil: Stencil,
+    settings: Settings,
+    polynomials: np.ndarray,
+    gamma: np.ndarray,
+    discord: np.ndarray,
+    work: np.ndarray,
+    packed: Packed,
+) -> None:
+    """As ``sense_all``, for the cells that are much rougher than one of their neighbours."""
+    size, filled = polynomials.shape[1] - 1, 0
+    for cell in range(np.uint32(len(gamma))):
+        batch, lane = cell // np.uint32(LANES), cell % np.uint32(LANES)
+        gamma[cell], discord[cell], smoothest = 1.0, 0.0, math.inf
+        for slot in range(stencil.cells.shape[1]):
+            smoothest = min(
+                smoothest, polynomials[stencil.cells[batch, slot, lane], np.uint32(size)]
+            )
+        if polynomials[cell, size] > SMOOTH_RATIO * smoothest:
+            _copy_lane(stencil.cells, batch, lane, packed.stencil.cells, filled)
+            _copy_lane(stencil.present, batch, lane, packed.stencil.present, filled)
+            _copy_lane(stencil.offsets, batch, lane, packed.stencil.offsets, filled)
+            if len(cells.norms):
+                _copy_lane(cells.norms, batch, lane, packed.cells.norms, filled)
+            for m in range(size):
+                work[0, m, filled] = polynomials[cell, m]
+            packed.numbers[filled] = cell
+            filled += 1
+        if filled == LANES or (filled and cell + 1 == len(gamma)):
+            _judge(packed.cells, packed.stencil, settings, 0, polynomials, size, work)
+            for k in range(filled):
+                gamma[packed.numbers[k]], discord[packed.numbers[k]] = work[0, 0, k], work[0, 1, k]
+            filled = 0
+
+
+@step
+def _copy_lane(table: np.ndarray, batch: int, lane: int, target: np.ndarray, place: int) -> None:
+    for row in range(table.shape[1]):
+        target[0, row, place] = table[batch, row, lane]
+
+
+@step
+def _judge(
+    cells: Projection,
+    stencil: Stencil,
+    settings: Settings,
+    batch: int,
+    polynomials: np.ndarray,
+    size: int,
+    work: np.ndarray,
+) -> None:
+    """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its discord."""
+    coefficients, own, other, change = work[0], work[1], work[2], work[3]
+    spare = change[size:]
+    own_square = _seminorm(cells, batch, size, coefficients, own)
+    own_roughness = _roughness(own_square, settings, spare)
+    for m in range(size):
+        store(change, m, splat(0.0))
+    total, worst = splat(1.0), splat(0.0)
+    for slot in range(stencil.cells.shape[1]):
+        _extend(stencil, batch, slot, polynomials, size, coefficients)
+        square = _seminorm(cells, batch, size, coefficients, other)
+        smoother = own_roughness / _roughness(square, settings, spare)
+        linear = settings.weight * load(stencil.present[batch], slot)
+        weight = linear * _power(smoother, settings.r, spare)
+        total += weight - linear
+        slopes = splat(0.0)
+        for m in range(len(stencil.axis_starts) - 1):
+            difference = load(other, m) - load(own, m)
+            slopes += difference * difference
+        worst = maximum(worst, slopes)
+        for m in range(size):
+            store(change, m, load(change, m) + weight * (load(other, m) - load(own, m)))
+    shift = sqrt(_square(change, size)) / (sqrt(own_square) + FLAT)
+    doubt = minimum(maximum(shift / settings.agreement - 1.0, 0.0), 1.0)
+    store(coefficients, 0, 1.0 - _power(minimum(shift / total, 1.0), settings.q, spare))
+    store(coefficients, 1, settings.scale * doubt * sqrt(worst))
+
+
+@step
+def _extend(
+    stencil: Stencil, batch: int, slot: int, every: np.ndarray, size: int, candidate: np.ndarray
+) -> None:
+    """Fetch a neighbour's polynomial, and expand it about this cell's centre."""
+    neighbors = stencil.cells[batch, slot]
+    for m in range(np.uint32(size)):
+        for lane in range(LANES):
+            candidate[m, lane] = every[neighbors[lane], m]
+    dim = len(stencil.axis_starts) - 1
+    for axis in range(dim):
+        offset = load(stencil.offsets[batch], slot * dim + axis)
+        if any_lane(offset):
+            for k in range(stencil.axis_starts[axis], stencil.axis_starts[axis + 1]):
+                target, source = stencil.shifts[k, 0], stencil.shifts[k, 1]
+                store(candidate, target, load(candidate, target) - offset * load(candidate, source))
+
+
+@step
+def _seminorm(
+    cells: Projection, batch: int, size: int, coefficients: np.ndarray, coordinates: np.ndarray
+) -> np.ndarray:
+    """The squared semi-norm. Leaves in ``coordinates`` the vector whose length it is."""
+    if len(cells.norms) == 0:
+        multiply(cells.shared, 1, coefficients, coordinates, False)
+    else:
+        entry = 0
+        for m in range(size):
+            total = splat(0.0)
+            for k in range(m, size):
+                total += load(cells.norms[batch], entry) * load(coefficients, k)
+                entry += 1
+            store(coordinates, m, total)
+    return _square(coordinates, size)
+
+
+@step
+def _square(vector: np.ndarray, size: int) -> np.ndarray:
+    total = splat(0.0)
+    for m in range(size):
+        total += load(vector, m) * load(vector, m)
+    return total
+
+
+@step
+def _roughness(square: np.ndarray, settings: Settings, spare: np.ndarray) -> np.ndarray:
+    """epsilon + beta."""
+    return settings.epsilon + _power(square, settings.beta_exponent / 2, spare)
+
+
+@step
+def _power(base: np.ndarray, exponent: float, spare: np.ndarray) -> np.ndarray:
+    if exponent == int(exponent):
+        result = base
+        for _ in range(int(exponent) - 1):
+            result = result * base
+        return result
+    store(spare, 0, base)
+    for lane in range(LANES):
+        spare[0, lane] = math.pow(spare[0, lane], exponent)
+    return load(spare, 0)

@@ -1,0 +1,49 @@
+"""What the two back ends have in common, and the choice between them."""
+
+import logging
+from typing import Protocol
+
+import numpy as np
+
+from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._pointwise.translate import UntranslatableError
+from cgweno_dolfinx._schemes.scheme import Stabilization
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
+
+_log = logging.getLogger("cgweno_dolfinx")
+BACKENDS = ("auto", "kernels", "forms")
+
+
+class Backend(Protocol):
+    """Evaluates a weak form, less the stabilization, for the values that its ``u`` holds.
+
+    Attributes:
+        blend: (3, owned cells), for the caller to set: gamma; high, which is omega nu; and low,
+            which is nu times the low-order factor.
+    """
+
+    blend: np.ndarray
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants, before the first use and when they change."""
+
+    def add_to(self, result: Ghosted, galerkin: bool, stabilization: Stabilization) -> None:
+        """Add this rank's part of the stabilization, with or without the Galerkin terms."""
+
+
+def choose_backend(wanted: str, grid: Discretization, form: WeakForm) -> str:
+    """The kernels wherever they apply, unless the forms are wanted."""
+    if wanted == "forms":
+        return wanted
+    try:
+        for expression in form.flux, form.source, *(flux for _, flux in form.boundary):
+            form.translate(expression)
+        if grid.gdim > grid.dim:
+            raise UntranslatableError("a surface has no compiled form")
+    except UntranslatableError as reason:
+        if wanted == "kernels":
+            raise ValueError(f"backend='kernels' cannot run this: {reason}; use 'forms'") from None
+        _log.info("using the forms back end, because %s", reason)
+        return "forms"
+    return "kernels"

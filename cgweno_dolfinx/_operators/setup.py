@@ -1,0 +1,126 @@
+"""Checks a problem, and builds the parts that solve it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from cgweno_dolfinx._equations import weak_form
+from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.metric import Metric, choose_metric
+from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.traits import Traits
+from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._forms.backend import FormBackend
+from cgweno_dolfinx._kernels.backend import KernelBackend
+from cgweno_dolfinx._kernels.sensor import CompiledSensor
+from cgweno_dolfinx._meshes.geometry import check_mesh
+from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
+from cgweno_dolfinx._operators.inertia import Masses, settle_masses
+from cgweno_dolfinx._operators.operator import Operator, Sensors
+from cgweno_dolfinx._operators.stiffness import Stiffness, find_stiffness
+from cgweno_dolfinx._operators.viscosity import WaveSpeed
+from cgweno_dolfinx._runtime.environment import check_launcher
+from cgweno_dolfinx._runtime.parallel import abort_on_uncaught_exception, collective
+from cgweno_dolfinx._runtime.sizes import check_size
+from cgweno_dolfinx._schemes.scheme import Parameters, Scheme
+from cgweno_dolfinx._sensor.custom import CustomSensor
+from cgweno_dolfinx._sensor.settings import stencil
+from cgweno_dolfinx._sensor.weno import WenoSensor
+from cgweno_dolfinx._space.spaces import degree_of
+from cgweno_dolfinx._space.state import State
+
+
+class Setup(NamedTuple):
+    """The parts of a discrete problem.
+
+    Attributes:
+        metric: The measure of speeds and viscosities.
+        backend, create_backend: The name of the back end in use, and a way to make another.
+    """
+
+    state: State
+    terms: Terms
+    traits: Traits
+    form: WeakForm
+    parameters: Parameters
+    masses: Masses
+    metric: Metric
+    stiffness: Stiffness
+    backend: str
+    create_backend: Callable[[WeakForm, Metric], Backend]
+    operator: Operator
+
+
+def set_up(
+    law: ConservationLaw,
+    u: fem.Function,
+    scheme: Scheme,
+    backend: str,
+    petsc_options: Mapping[str, Any] | None,
+    jit_options: dict | None,
+    steady: bool = False,
+) -> Setup:
+    """The arguments are those of ``Solver``. A ``steady`` solve has no limiter to tune for."""
+    _check(law, u, scheme, backend)
+    abort_on_uncaught_exception()
+    PETSc.garbage_cleanup(u.function_space.mesh.comm)  # in parallel, dropped solvers wait for this
+    state = State(u, jit_options)
+    grid = state.grid
+    with collective(grid.comm):
+        traits = Traits(terms := Terms(law, state))
+        form = weak_form.write(traits, state.gamma)
+    parameters = Parameters.of(
+        scheme, grid.geometry.cell.name, grid.degree, traits.is_linear, steady
+    )
+    backend = choose_backend(backend, grid, form)
+    compiled = backend == "kernels"
+    masses = settle_masses(grid, parameters, traits.flux_degree, compiled, petsc_options)
+    metric = choose_metric(traits, scheme.preset == "sharp")
+    create_backend = functools.partial(
+        KernelBackend if compiled else FormBackend, grid, masses.recovery_rule, masses.recovery
+    )
+    sensors, parameters = _create_sensors(state, parameters, compiled)
+    speed, weak = WaveSpeed(state, traits, metric), create_backend(form, metric)
+    stiffness = find_stiffness(terms, metric, masses, create_backend)
+    operator = Operator(state, terms, parameters, weak, masses.rate, sensors, speed)
+    parts = masses, metric, stiffness, backend, create_backend, operator
+    return Setup(state, terms, traits, form, parameters, *parts)
+
+
+def _check(law: ConservationLaw, u: fem.Function, scheme: Scheme, backend: str) -> None:
+    check_launcher()
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise RuntimeError(
+            f"PETSc was built for {np.dtype(PETSc.ScalarType)} numbers; use a DOLFINx build with "
+            "real, double precision PETSc (dolfinx-solver-real, or petsc=*=real* in conda)"
+        )
+    if not isinstance(law, ConservationLaw):
+        raise TypeError(f"law must be a ConservationLaw; got {type(law).__name__}")
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be a Scheme, such as Scheme(method='ho'); got {scheme!r}")
+    if backend not in BACKENDS:
+        raise ValueError(f"backend is {backend!r}; use one of {BACKENDS}")
+    degree, mesh = degree_of(u), u.function_space.mesh
+    check_mesh(mesh)
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    check_size(mesh.comm, mesh.topology.cell_name(), cells, degree)
+
+
+def _create_sensors(
+    state: State, parameters: Parameters, compiled: bool
+) -> tuple[Sensors, Parameters]:
+    """The sensors, and parameters whose weights suit their stencil."""
+    scheme, grid, weno = parameters.scheme, state.grid, None
+    sets_gamma = scheme.method == "weno" and scheme.sensor is None
+    if sets_gamma or parameters.local_bounds:
+        neighbors, parameters = stencil(grid, parameters)
+        kind = CompiledSensor if compiled and scheme.stencil != "barycenter" else WenoSensor
+        weno = kind(grid, parameters, neighbors, state.values)
+    if scheme.sensor is not None:
+        return Sensors(CustomSensor(grid, scheme.sensor, state.u), weno), parameters
+    return Sensors(weno if sets_gamma else None, weno), parameters

@@ -1,0 +1,107 @@
+"""The state of a run: all that its next steps depend on."""
+
+import dataclasses
+import math
+
+import numpy as np
+from dolfinx import fem
+
+from cgweno_dolfinx._runtime.parallel import value_range
+from cgweno_dolfinx._schemes.scheme import is_number
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.spaces import WorkingBasis
+from cgweno_dolfinx._space.vectors import Ghosted
+
+
+@dataclasses.dataclass
+class Clock:
+    """How far a run has come.
+
+    Attributes:
+        previous_step: The last step that was proposed.
+        origin: When the run began.
+    """
+
+    t: float = 0.0
+    steps: int = 0
+    stages: int = 0
+    previous_step: float = math.inf
+    origin: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._last_set, self._carry = self.t, 0.0
+
+    def check(self) -> None:
+        """Take a time that the user has set as the start of a new run."""
+        if not (is_number(self.t) and math.isfinite(self.t)):
+            raise ValueError(f"solver.t is {self.t!r}; use a finite number")
+        if self.t != self._last_set:
+            self.land(float(self.t))
+            self.origin = self.t
+
+    def tick(self, dt: float) -> None:
+        """Add to the time, and keep the round-off, which far from zero would add up."""
+        start, owed = self.t, dt + self._carry
+        self.land(start + owed)
+        self._carry = owed - (self.t - start)
+
+    def land(self, t: float) -> None:
+        """Set the time exactly."""
+        self.t = self._last_set = t
+        self._carry = 0.0
+
+    def until(self, t: float) -> float:
+        """The time that is left before ``t``."""
+        return t - self.t - self._carry
+
+
+class State:
+    """The user's Function, and the solver's own copy of it in the Gauss-Lobatto basis.
+
+    Attributes:
+        given, solution: The user's Function, and its values. They change by whole steps only.
+        u, values: The copy, which holds the current stage, and its values.
+        initial: The initial data, whose trace is the default outside state.
+        t: The Constant that holds the time of the current stage.
+        gamma: The DG0 Function that holds the sensor.
+        is_new: Whether it has been restored, and the solver has yet to take that up.
+    """
+
+    def __init__(self, given: fem.Function, jit_options: dict | None) -> None:
+        self.given, self.solution, self.basis = given, Ghosted.of(given), WorkingBasis(given)
+        self.grid = grid = Discretization(self.basis.space, jit_options)
+        self.u, self.initial = fem.Function(grid.space, name="u"), fem.Function(grid.space)
+        self.values, self.gamma = Ghosted.of(self.u), grid.cell_function("gamma")
+        self.t, self.clock, self.is_new = fem.Constant(grid.mesh, 0.0), Clock(), False
+
+    def read(self) -> tuple[float, float]:
+        """Take up the user's Function as it is now, and return its range."""
+        self.clock.check()
+        self.solution.update_ghosts()
+        self.basis.read(self.solution, self.values)
+        low, high = value_range(self.grid.comm, self.values.owned)
+        if not np.isfinite(high - low):
+            raise ValueError("u holds NaN or infinite values; give finite initial data")
+        return low, high
+
+    def begin_step(self) -> tuple[float, float]:
+        """As ``read``. Until a step has been taken, the values are also the initial data."""
+        whole = self.read()
+        if self.clock.steps == 0:
+            self.initial.x.array[:] = self.u.x.array
+        return whole
+
+    def write(self) -> None:
+        """Give the values to the user's Function."""
+        self.basis.write(self.values, self.solution)
+
+    def save(self) -> tuple[Clock, list[np.ndarray]]:
+        """The clock, and the present and the initial values."""
+        self.begin_step()
+        return self.clock, [self.u.x.array, self.initial.x.array]
+
+    def restore(self, clock: Clock, fields: np.ndarray) -> None:
+        """The reverse of ``save``."""
+        self.clock, self.is_new = clock, True
+        self.u.x.array[:], self.initial.x.array[:] = fields
+        self.write()
