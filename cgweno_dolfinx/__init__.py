@@ -8,6 +8,7 @@ from cgweno_dolfinx._runtime import environment as _environment
 _environment.check_installation()
 
 # ruff: noqa: E402
+from cgweno_dolfinx._equations.euler import Euler
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._meshes.box import create_box
 from cgweno_dolfinx._meshes.files import read_mesh
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Checkpoint",
     "ConservationLaw",
+    "Euler",
     "Monitor",
     "Progress",
     "Scheme",

@@ -77,7 +77,7 @@ def test_scheme_is_frozen_and_keyword_only():
     [
         ("DG", 1),
         ("DG", 0),
-        ("Lagrange", 1, (2,)),
+        ("Lagrange", 1, (2, 2)),
         ("RT", 1),
         ("CR", 1),
         ("Bubble", 3),

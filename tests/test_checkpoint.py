@@ -99,7 +99,7 @@ def test_wrong_files_are_refused_by_name(folder):
 
     good = path.read_bytes()
     magic, line, _, values = good.split(b"\n", 3)
-    line = json.dumps(json.loads(line) | {"format": 2}).encode() + b"\n"
+    line = json.dumps(json.loads(line) | {"format": 3}).encode() + b"\n"
     for content, message in [
         (good[:-8], "truncated"),
         (good[:40], "truncated"),
@@ -107,7 +107,7 @@ def test_wrong_files_are_refused_by_name(folder):
         (good[:-9] + b"x" + good[-8:], "damaged"),
         (good.replace(b'"steps": 3', b'"steps": 4'), "damaged"),
         (b"PK" + good, "not a cgweno checkpoint"),
-        (magic + b"\n" + line + b"%08x\n" % zlib.crc32(line) + values, "has format 2"),
+        (magic + b"\n" + line + b"%08x\n" % zlib.crc32(line) + values, "has format 3"),
     ]:
         with pytest.raises(ValueError, match=rf"run\.chk .*{message}"):
             Checkpoint(rewrite(path, lambda _, c=content: c)).restore(solver())

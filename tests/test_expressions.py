@@ -12,7 +12,7 @@ from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import evaluator
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
-from cgweno_dolfinx._pointwise.translate import STATE, Translator
+from cgweno_dolfinx._pointwise.translate import Translator, states
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._simd.lanes import LANES
@@ -55,7 +55,7 @@ class World:
 
     def by_tape(self, root, u):
         tables = tables_of([root])
-        tape, result = Program([root], [STATE, *tables]).current(), np.empty_like(u)
+        tape, result = Program([root], [*states(1), *tables]).current(), np.empty_like(u)
         for cell, values in enumerate(Tabulator(self.sites, tables).values()):
             tape.registers[0], tape.registers[1 : 1 + len(tables)] = u[cell], values.T
             run_tape(tape)
@@ -78,7 +78,7 @@ class World:
             assert values[sound] == pytest.approx(expected[sound], rel=1e-7, abs=1e-7), expression
             enclosure = Enclosure(root, self.sites, *self.translate(self.t))
             for times in (0.6, 0.6), (-0.2, 0.9):
-                low, high = enclosure(times, self.ranges, (-3.0, 3.0))[..., None]
+                low, high = enclosure(times, self.ranges[None], [(-3.0, 3.0)])[..., None]
                 slack = 1e-9 * (1 + abs(np.where(sound, values, 0)))
                 assert ((low <= values + slack) & (values - slack <= high))[sound].all(), expression
             compared += sound.sum()
@@ -151,8 +151,8 @@ def test_bounds_stay_close_at_a_steep_saturation(world, half, at):
     state = ufl.variable(world.u)
     amount = state if at == 0 else 1 - state
     (slope,) = world.translate(ufl.diff(amount / (half + amount), state))
-    ranges = np.tile([0.0, 1.0], (16, 1))
-    bounds = Enclosure(slope, world.sites, *world.translate(world.t))((0, 0), ranges, (0.0, 1.0))
+    ranges = np.tile([0.0, 1.0], (1, 16, 1))
+    bounds = Enclosure(slope, world.sites, *world.translate(world.t))((0, 0), ranges, [(0.0, 1.0)])
     assert 1 - 1e-6 <= abs(bounds).max() * half < 1.3
 
 

@@ -13,17 +13,18 @@ from cgweno_dolfinx._runtime.parallel import collective, maxima
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.validity import check_joined
 
-WALL = "wall"
+WALL, OUTFLOW = "wall", "outflow"
 
 
 def split_boundary(law: ConservationLaw, grid: Discretization) -> list[tuple[np.ndarray, Any]]:
-    """The facets of each part, with its inflow, ``WALL``, or ``None`` for the initial trace.
+    """The facets of each part, with its inflow, ``WALL``, ``OUTFLOW``, or ``None`` for no word.
 
-    Every rank has the same parts, though it may have no facets in some.
+    All the outflow is one part. Every rank has the same parts, though some may be empty on it.
     """
     by_tag = isinstance(law.inflow, Mapping)
     named = list(law.inflow.items()) if by_tag else []
-    named += [] if isinstance(law.walls, bool) else [(key, WALL) for key in law.walls]
+    for keys, kind in (law.walls, WALL), (law.outflow, OUTFLOW):
+        named += [] if isinstance(keys, bool) else [(key, kind) for key in keys]
     parts, rest = [], np.ones(len(grid.boundary), dtype=bool)
     for key, condition in named:
         chosen = _tagged(law.facet_tags, key, grid)
@@ -37,8 +38,10 @@ def split_boundary(law: ConservationLaw, grid: Discretization) -> list[tuple[np.
     check_joined(grid.geometry, grid.boundary, ~rest | (law.walls is True))
     if maxima(grid.comm, rest.any())[0]:
         otherwise = WALL if law.walls is True else None if by_tag else law.inflow
-        parts.append((grid.boundary[rest], otherwise))
-    return parts
+        parts.append((grid.boundary[rest], OUTFLOW if law.outflow is True else otherwise))
+    outflow = [facets for facets, condition in parts if condition is OUTFLOW]
+    parts = [part for part in parts if part[1] is not OUTFLOW]
+    return [*parts, (np.vstack(outflow), OUTFLOW)] if outflow else parts
 
 
 def _tagged(source: Any, key: int | str, grid: Discretization) -> np.ndarray:

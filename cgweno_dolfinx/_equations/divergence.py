@@ -34,7 +34,9 @@ def is_solenoidal(flux: Any, translate: Translator, grid: Discretization) -> boo
     for node in in_space:
         if node.operation in _BRANCHES or (not node.operands and node.value.kind == "field"):
             return False
-    return is_zero(*translate(ufl.div(flux))) and _is_continuous(tables_of(components), grid)
+    return all(map(is_zero, translate(ufl.div(flux)))) and _is_continuous(
+        tables_of(components), grid
+    )
 
 
 def _is_continuous(tables: list[Node], grid: Discretization) -> bool:

@@ -13,6 +13,9 @@ import ufl
 
 from cgweno_dolfinx._schemes.scheme import is_number
 
+ARGUMENTS = dict.fromkeys(("flux", "source", "diffusivity", "wave_speed"), "u, x, t")
+ARGUMENTS |= {"inflow": "x, t", "positive": "u", "indicator": "u"}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ConservationLaw:
@@ -22,17 +25,27 @@ class ConservationLaw:
     between steps. Wherever a function is asked for, except for the flux, a number or a UFL
     expression will do. The Function that is solved for stands for the unknown wherever it appears.
 
+    If that Function has shape (m,), the law is a system. The flux then has shape (m, d), in 1D also
+    (m,), and the source and the inflow (m,). Sequences will do for vectors and matrices.
+
     Attributes:
         flux: ``flux(u, x, t)``, a vector; in 1D it may be a scalar.
         inflow: The state outside the boundary, ``g(x, t)``, or a dictionary of them by facet tag
             or group name. It enters only where the flow does. Where none is given, the outside
             state is the initial boundary trace.
         source: ``source(u, x, t)``.
-        diffusivity: ``D(u, x, t)``, a scalar or a matrix. No diffusive flux crosses the boundary.
+        diffusivity: ``D(u, x, t)``: a scalar, a (d, d) matrix, or a scalar for each component. No
+            diffusive flux crosses the boundary.
         wave_speed: ``speed(u, x, t)``, in place of the bound on the length of df/du that is
-            derived from the flux.
+            derived from the flux. A system needs it unless df/du is diagonal: it is the greatest
+            size of an eigenvalue of df/du . n, over all directions n.
         walls: The tags or names of the facets that nothing crosses; ``True`` for all that have
-            no inflow of their own.
+            no other condition.
+        outflow: Likewise, the facets where waves leave and no outside state is imposed.
+        positive: ``positive(u)``, a list of concave expressions of u that stay above zero at every
+            node. Each may assume that those before it do.
+        indicator: ``indicator(u)``, the expression, or the list of them, that the sensor reads; by
+            default every component. A cell takes the least gamma.
         facet_tags: What the tags and names refer to: the result of ``read_mesh``, DOLFINx's
             ``MeshData``, or ``MeshTags``.
     """
@@ -44,6 +57,9 @@ class ConservationLaw:
     diffusivity: Any = None
     wave_speed: Any = None
     walls: bool | Sequence[int | str] = ()
+    outflow: bool | Sequence[int | str] = ()
+    positive: Any = None
+    indicator: Any = None
     facet_tags: Any = None
 
     def __post_init__(self) -> None:
@@ -53,36 +69,35 @@ class ConservationLaw:
             )
         _check_signature("flux", self.flux, "u, x, t")
         by_tag = self.inflow if isinstance(self.inflow, Mapping) else {}
-        terms = {name: getattr(self, name) for name in ("source", "diffusivity", "wave_speed")}
-        terms |= {f"inflow[{tag!r}]": value for tag, value in by_tag.items()}
-        if not isinstance(self.inflow, Mapping):
-            terms["inflow"] = self.inflow
-        for name, value in terms.items():
-            _check_signature(name, value, "x, t" if name.startswith("inflow") else "u, x, t")
-            if is_number(value):
-                least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
-                if not (math.isfinite(value) and value >= least):
-                    raise ValueError(f"{name} is {value}; use a finite number, at least {least}")
-            elif not (callable(value) or (value is None and "[" not in name)):
-                raise TypeError(f"{name} must be a number, UFL or a function; got {value!r}")
-        if not isinstance(self.walls, bool):
-            walls = (
-                (self.walls,)
-                if np.ndim(self.walls) == 0 and not isinstance(self.walls, set)
-                else self.walls
-            )
-            object.__setattr__(self, "walls", tuple(walls))
-        if self.facet_tags is None and (by_tag or (self.walls and self.walls is not True)):
+        terms = {name: getattr(self, name) for name in ARGUMENTS if name != "flux"}
+        if isinstance(terms["inflow"], Mapping):
+            del terms["inflow"]
+        for name, value in (terms | {f"inflow[{tag!r}]": v for tag, v in by_tag.items()}).items():
+            _check_signature(name, value, ARGUMENTS[name.partition("[")[0]])
+            if value is not None or "[" in name:
+                _check_value(name, value)
+        for name in "walls", "outflow":
+            tags = getattr(self, name)
+            if not isinstance(tags, bool):
+                is_one = np.ndim(tags) == 0 and not isinstance(tags, set)
+                object.__setattr__(self, name, (tags,) if is_one else tuple(tags))
+        tagged = [tags for tags in (by_tag, self.walls, self.outflow) if tags and tags is not True]
+        if self.facet_tags is None and tagged:
             raise ValueError(
-                "inflow or walls are given by tag, but facet_tags is missing; "
+                "inflow, outflow or walls are given by tag, but facet_tags is missing; "
                 "pass facet_tags=read_mesh(...) or a MeshTags"
             )
         if self.walls is True and self.inflow is not None and not by_tag:
             raise ValueError("walls=True closes the whole boundary; give inflow by tag, or none")
+        if self.outflow is True and (self.walls is True or terms.get("inflow") is not None):
+            raise ValueError(
+                "outflow=True takes all facets with no other condition; give the walls and the "
+                "inflow by tag, or none"
+            )
 
     @classmethod
     def transport(cls, velocity: Any, *, advective: bool = False, **terms: Any) -> ConservationLaw:
-        """Linear transport by a velocity v.
+        """Linear transport, of every component, by a velocity v.
 
         Args:
             velocity: Numbers, a Constant, a Function, a UFL expression, or ``v(x, t)``.
@@ -93,13 +108,51 @@ class ConservationLaw:
         _check_signature("velocity", velocity, "x, t")
 
         def flux(u: Any, x: Any, t: Any) -> Any:
-            return as_ufl(velocity(x, t) if is_function(velocity) else velocity) * u
+            v = as_ufl(velocity(x, t) if is_function(velocity) else velocity)
+            return ufl.outer(u, v) if getattr(u, "ufl_shape", ()) and v.ufl_shape else v * u
 
         return (AdvectiveLaw if advective else cls)(flux, **terms)
+
+    # What a law that knows its physics may say for itself:
+
+    def _check_shape(self, shape: tuple[int, ...], dim: int, gdim: int) -> None:
+        """Raise if the law is not for a u of this shape, on cells of ``dim`` in ``gdim`` axes."""
+
+    def _riemann_flux(self, inside: Any, outside: Any, normal: Any) -> Any:
+        """The outward numerical flux between two states; ``None`` for a general one."""
+
+    def _wall_flux(self, inside: Any, normal: Any) -> Any:
+        """The outward flux at a wall; ``None`` for no flux at all."""
+
+    def _name_of_positive(self, index: int) -> str:
+        return f"positive(u)[{index}]"
+
+    def _components(self, name: str, count: int) -> dict[str, int | slice]:
+        """The scalars and vectors that a system called ``name`` consists of."""
+        return {f"{name}_{k}": k for k in range(count)}
+
+    def _derived(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        """Further fields for the output. Components come first, in u and in a vector."""
+        return {}
 
 
 class AdvectiveLaw(ConservationLaw):
     """A linear law whose flux term is df/du . grad u."""
+
+
+def _check_value(name: str, value: Any) -> None:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple) and value:
+        for entry in value:
+            is_matrix = isinstance(entry, list | tuple | np.ndarray)
+            _check_value(f"an entry of {name}" if is_matrix else name, entry)
+    elif is_number(value):
+        least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
+        if not (math.isfinite(value) and value >= least):
+            raise ValueError(f"{name} is {value}; use a finite number, at least {least}")
+    elif not callable(value):
+        raise TypeError(f"{name} must be a number, UFL or a function; got {value!r}")
 
 
 def _check_signature(name: str, term: Any, arguments: str) -> None:
@@ -126,4 +179,6 @@ def as_ufl(value: Any) -> Any:
     """A number, UFL, or nested sequences of them, as UFL."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    if isinstance(value, list | tuple):
+        return ufl.as_tensor([as_ufl(entry) for entry in value])
+    return ufl.as_ufl(value)

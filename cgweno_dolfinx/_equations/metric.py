@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._pointwise import graph
@@ -24,10 +26,12 @@ class Metric:
     Attributes:
         is_isotropic: Whether the viscosity is a number, rather than a number times ``tensor``.
         sizes: The size of each owned cell in this measure.
+        slenderness: By how much the square of a wave's speed can be greater in it.
         points: The reference points at which speeds are sampled.
     """
 
     is_isotropic = True
+    slenderness: np.ndarray | float = 1.0
 
     def __init__(self, grid: Discretization) -> None:
         self._grid, self.sizes, self.points = grid, grid.sizes, grid.element.points
@@ -46,10 +50,11 @@ class Metric:
         inverse, _ = invert(geometry.frames(geometry.midpoint)[:, 0])
         return 1 / np.linalg.norm(inverse, axis=2).max(axis=1)
 
-    def speed(self, traits: Traits) -> Node:
-        """The length of df/du, or what the user gives for it."""
-        (speed,) = traits.terms.translate(traits.speed)
-        return speed
+    def speed(self, terms: Terms, velocity: Any) -> Node:
+        """The length of a component's df/du, or what the user gives for it."""
+        if terms.wave_speed is not None:
+            return terms.translate(abs(terms.wave_speed))[0]
+        return terms.translate(ufl.sqrt(sum(part**2 for part in velocity)))[0]
 
     def norm(self, matrix: list[Node]) -> Node:
         """The number that is as stiff as a diffusivity with these entries, by rows, or stiffer.
@@ -90,16 +95,18 @@ class CellMetric(Metric):
     def widths(self) -> np.ndarray:
         return self.sizes
 
-    def speed(self, traits: Traits) -> Node:
+    def speed(self, terms: Terms, velocity: Any) -> Node:
         """In cells a unit of time. A given wave speed keeps the direction of df/du."""
-        parts = separate(traits.terms.translate(traits.velocity))
+        parts = separate(terms.translate(velocity))
         if len(parts) > 1:
             return _length(_transform(self._inverse, parts))
         ((factor, vector),) = parts.items()
         length = _length([_dot(row, vector) for row in self._inverse])
-        if traits.terms.wave_speed is None:
+        if terms.wave_speed is None:
             return graph.apply("abs", factor) * length
-        return super().speed(traits) * (length / graph.apply("max", _length(vector), 1e-150))
+        return super().speed(terms, velocity) * (
+            length / graph.apply("max", _length(vector), 1e-150)
+        )
 
     def norm(self, matrix: list[Node]) -> Node:
         pairs = itertools.product(self._inverse, repeat=2)
@@ -110,14 +117,42 @@ class CellMetric(Metric):
         return sum(_row_sums(measured), graph.number(0)) / self._grid.dim  # the axes add up
 
 
+class SoundMetric(Metric):
+    """Physical speeds, for waves that go every way; each direction has the cell's length along it.
+
+    On cubes that is the paper's measure too.
+    """
+
+    is_isotropic = False
+
+    def __init__(self, grid: Discretization) -> None:
+        super().__init__(grid)
+        frames = grid.geometry.frames(grid.geometry.midpoint)[:, 0] / grid.sizes[:, None, None]
+        axes, lengths, _ = np.linalg.svd(frames, full_matrices=False)
+        self._shapes = (axes * lengths[:, None]) @ axes.swapaxes(1, 2)
+        self.slenderness = 1 / lengths.min(axis=1)
+
+    def tensor(self) -> Any:
+        shape = self._shapes.shape[1:]
+        function = fem.Function(fem.functionspace(self._grid.mesh, ("DG", 0, shape)))
+        rows = function.function_space.dofmap.list[: self._grid.count, 0]
+        function.x.array.reshape(-1, *shape)[rows] = self._shapes
+        return function
+
+    def tensors(self, points: np.ndarray, cells: slice) -> np.ndarray:
+        return np.repeat(self._shapes[cells, None], len(points), axis=1)
+
+
 def choose_metric(traits: Traits, follows_cells: bool) -> Metric:
-    """The cells' measure if it is asked for, makes a difference, and the waves have a direction."""
+    """A measure that follows the cells, if that is asked for and makes a difference."""
     terms, grid = traits.terms, traits.terms.grid
     if not follows_cells or grid.dim == 1 or _are_cubes(grid):
         return Metric(grid)
-    velocity = traits.velocity
-    if terms.wave_speed is not None and not (
+    if traits.is_coupled:
+        return SoundMetric(grid)
+    if terms.wave_speed is not None and not all(
         terms.can_translate(velocity) and len(separate(terms.translate(velocity))) == 1
+        for velocity in traits.velocities
     ):
         return Metric(grid)
     return CellMetric(grid)

@@ -13,8 +13,9 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_post_traversal
 
 from cgweno_dolfinx._equations.frozen import ADVICE, Freezes
-from cgweno_dolfinx._equations.law import as_ufl, is_function
+from cgweno_dolfinx._equations.law import ARGUMENTS, as_ufl, is_function
 from cgweno_dolfinx._pointwise.records import Reading
+from cgweno_dolfinx._schemes.scheme import is_number
 
 _LONG_SUM, _MOST_LEVELS = 30, 500
 _DEEPEST = 10_000  # frames; UFL takes one for each term while it builds a sum
@@ -46,6 +47,8 @@ class Reader:
 
     def __call__(self, name: str, term: Any) -> Any:
         """The term of this name in ``ConservationLaw``, with its derivatives worked out."""
+        if is_number(term) and name in ("inflow", "source"):  # for every component
+            term = np.full(self._u.ufl_shape, term)
         value = self._shaped(name, self._call(name, term) if is_function(term) else term)
         value = _balanced(value)
         if _depth(value, ufl.core.expr.Expr) > _MOST_LEVELS:  # UFL would recurse, or take hours
@@ -71,11 +74,15 @@ class Reader:
             is_own = any(terminal is own for own in (self._u, self._t, self._given))
             return is_own or isinstance(terminal, ufl.SpatialCoordinate | Reading)
 
-        arguments = self.state, ufl.SpatialCoordinate(self._mesh), self._t
+        arguments = {"u": self.state, "x": ufl.SpatialCoordinate(self._mesh), "t": self._t}
         freezes = Freezes(is_variable)
         try:
             with freezes.watching():
-                value = function(*arguments[name == "inflow" :])
+                value = function(*(arguments[key] for key in ARGUMENTS[name].split(", ")))
+        except IndexError as error:
+            raise ValueError(
+                f"{name} failed with '{error}'; u has shape {self._u.ufl_shape}"
+            ) from error
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
             if not (freezes.faults or _is_about_ufl(error)):
                 raise
@@ -87,7 +94,7 @@ class Reader:
         return value
 
     def _shaped(self, name: str, value: Any) -> Any:
-        dim = self._mesh.geometry.dim
+        dim, own = self._mesh.geometry.dim, self._u.ufl_shape
         try:
             value = as_ufl(value)
         except (ValueError, TypeError) as error:
@@ -96,13 +103,19 @@ class Reader:
             raise TypeError(f"{name} gives a condition; write ufl.conditional(condition, 1, 0)")
         if not isinstance(value, ufl.core.expr.Expr):
             raise TypeError(f"{name} gives a form; leave out the test function and the measure")
-        if name == "flux" and dim == 1 and value.ufl_shape == ():
+        if name == "flux" and dim == 1 and value.ufl_shape == own:
+            value = as_ufl([[part] for part in value] if own else [value])
+        if ARGUMENTS[name] == "u" and value.ufl_shape == ():
             value = ufl.as_vector([value])
-        shapes = {"flux": [(dim,)], "diffusivity": [(), (dim, dim)]}.get(name, [()])
+        shapes = {
+            "flux": [(*own, dim)],
+            "diffusivity": list(dict.fromkeys([(), own, (dim, dim)])),
+            "wave_speed": [()],
+        }.get(name, [(*value.ufl_shape, 1)[:1] if ARGUMENTS[name] == "u" else own])
         if value.ufl_shape not in shapes or value.ufl_free_indices:
             raise ValueError(
-                f"{name} has shape {value.ufl_shape}; on this {dim}D mesh it must have shape "
-                + " or ".join(map(str, shapes))
+                f"{name} has shape {value.ufl_shape}; on this {dim}D mesh, with u of shape {own}, "
+                "it must have shape " + " or ".join(map(str, shapes))
             )
         return value
 

@@ -7,12 +7,16 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from cgweno_dolfinx._equations.boundary import WALL, split_boundary
+from cgweno_dolfinx._equations.boundary import OUTFLOW, WALL, split_boundary
 from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.outflow import Outflow
 from cgweno_dolfinx._equations.reader import Reader
 from cgweno_dolfinx._pointwise import graph
+from cgweno_dolfinx._pointwise.graph import Node
+from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, constant_value
 from cgweno_dolfinx._space.state import State
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class Side(NamedTuple):
@@ -33,6 +37,9 @@ class Terms:
     Attributes:
         u: The Function that they are written in.
         unknown: The same as a UFL variable.
+        positive, indicator: Vectors.
+        sides, inlets: The parts of the boundary, and those whose outside state is imposed.
+        outflow: What keeps the outside state of an outflow side up to date.
         reference: A Constant for a state within the data's range.
         translate, time: Turns terms into graphs; and the graph of t.
         expressions, data, frozen: Those of ``Reader``.
@@ -41,24 +48,35 @@ class Terms:
     def __init__(self, law: ConservationLaw, state: State) -> None:
         self.law, self.grid, self.u, self.t = law, state.grid, state.u, state.t
         self._t = self.t.value  # a view, which takes DOLFINx longer to make than to set
-        self.reference = fem.Constant(self.grid.mesh, 0.0)
-        self.translate = Translator(self.u, self.t, self.reference)
+        grid, self.width = self.grid, state.width
+        law._check_shape(self.u.ufl_shape, grid.dim, grid.gdim)
+        self.reference = fem.Constant(grid.mesh, np.zeros(self.u.ufl_shape))
+        self.means = fem.Function(self.u.function_space) if law.outflow else None
+        self.translate = Translator(self.u, self.t, self.reference, means=self.means)
         (self.time,) = self.translate(self.t)
         read = Reader(state.given, self.u, self.t)
         self.unknown = read.state
         self.expressions, self.data, self.frozen = read.expressions, read.data, read.frozen
 
         self.flux = read("flux", law.flux)
-        self.wave_speed, self.source, self.diffusivity = (
-            None if getattr(law, name) is None else read(name, getattr(law, name))
-            for name in ("wave_speed", "source", "diffusivity")
-        )
-        self.sides = []
-        for facets, condition in split_boundary(law, self.grid):
-            if condition is None or condition is WALL:
-                self.sides.append(Side(facets, None if condition is WALL else state.initial))
+
+        def optional(name: str) -> Any:
+            return None if getattr(law, name) is None else read(name, getattr(law, name))
+
+        self.wave_speed, self.source = optional("wave_speed"), optional("source")
+        self.diffusivity = optional("diffusivity")
+        self.positive, self.indicator = optional("positive"), optional("indicator")
+        self.sides, self.inlets, self.outflow = [], [], None
+        for facets, condition in split_boundary(law, grid):
+            if condition is WALL:
+                self.sides.append(Side(facets, None))
+            elif condition is OUTFLOW:
+                self.sides.append(Side(facets, self.means))
+                self.outflow = Outflow(grid, facets, self.u, self.means)
             else:
-                self.sides.append(Side(facets, read("inflow", condition)))
+                outside = state.initial if condition is None else read("inflow", condition)
+                self.sides.append(Side(facets, outside))
+                self.inlets.append(self.sides[-1])
         self._readings = [(r, graph.evaluator(self.translate(r))) for r in read.readings]
 
     def set_time(self, t: float) -> None:
@@ -82,3 +100,29 @@ class Terms:
     def at(self, expression: Any, state: Any) -> Any:
         """An expression with another state in the place of u."""
         return ufl.replace(ufl.algorithms.strip_variables(expression), {self.u: state})
+
+    def split(self, expression: Any) -> list[Any]:
+        """The part of an expression for each component: its rows, or for a scalar u the whole."""
+        if not self.u.ufl_shape:
+            return [expression]
+        rest = (slice(None),) * (len(expression.ufl_shape) - 1)
+        return [expression[(k, *rest)] for k in range(self.width)]
+
+    def join(self, parts: list[Any]) -> Any:
+        """The reverse of ``split``."""
+        return ufl.as_tensor(parts) if self.u.ufl_shape else parts[0]
+
+    def graphs(self, name: str, expression: Any) -> list[Node]:
+        """As ``translate``, for a term that even the forms back end evaluates by its graphs."""
+        try:
+            return self.translate(expression)
+        except UntranslatableError as error:
+            raise ValueError(f"{name} cannot be evaluated, because {error}") from error
+
+    def nodal(self, roots: list[Node], facets: np.ndarray | None = None) -> Nodal:
+        """What evaluates graphs for the state at the nodes of all cells, or of some facets."""
+        grid, values = self.grid, Ghosted.of(self.u).array
+        if facets is None:
+            return Nodal(roots, grid.cell_sites(grid.element.points), grid.dofs, values, self.time)
+        sites = grid.facet_sites(facets, at_nodes=True)
+        return Nodal(roots, sites, grid.facet_dofs(facets), values, self.time)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
@@ -11,14 +12,21 @@ from ufl.corealg.traversal import unique_pre_traversal
 from cgweno_dolfinx._equations.divergence import is_solenoidal
 from cgweno_dolfinx._equations.law import AdvectiveLaw
 from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._pointwise.enclosure import Enclosure
+from cgweno_dolfinx._pointwise.graph import Depends, Node
+from cgweno_dolfinx._pointwise.nodal import Nodal
+from cgweno_dolfinx._pointwise.translate import components_in
+from cgweno_dolfinx._schemes.tuning import Waves
 
 
 class Traits:
     """A law's derivatives, and what is known of its solutions.
 
     Attributes:
-        velocity, speed: df/du, and the wave speed.
-        normal_speed: df/du . n, on the boundary.
+        jacobian: df/du.
+        is_coupled: Whether the flux of one component depends on another.
+        velocities: If not, the derivative of each component's flux by itself.
+        moves: For each component, whether it has any flux.
         reaction: The source's derivative by u, or ``None``.
         frequency: The fastest rate of change of the phase of a sine or cosine of t, or ``None``.
         is_linear: Whether the flux is linear in u.
@@ -33,27 +41,30 @@ class Traits:
     def __init__(self, terms: Terms) -> None:
         grid, flux, self.terms = terms.grid, terms.flux, terms
         self.is_advective = advective = isinstance(terms.law, AdvectiveLaw)
-        self.velocity = expand_derivatives(ufl.diff(flux, terms.unknown))
-        self.is_linear = not terms.holds_u(self.velocity)
+        self.jacobian = expand_derivatives(ufl.diff(flux, terms.unknown))
+        self.is_linear = not terms.holds_u(self.jacobian)
+        self.is_coupled, self.moves = terms.width > 1, [True] * terms.width
+        self.velocities = [self.jacobian]
+        if terms.u.ufl_shape:
+            self._analyse_system()
+        self.waves = Waves.LINEAR if self.is_linear else Waves.NONLINEAR
+        self.waves = Waves.COUPLED if self.is_coupled else self.waves
         if advective and not self.is_linear:
             raise ValueError(
                 "with advective=True the velocity must not depend on u; give a nonlinear law by "
                 "its flux, as ConservationLaw(flux)"
             )
-        self.is_homogeneous = self.is_linear and terms.at(flux, ufl.zero()) == ufl.zero(grid.gdim)
+        at_zero = terms.at(flux, ufl.zero(*terms.u.ufl_shape)) if self.is_linear else None
+        self.is_homogeneous = isinstance(at_zero, ufl.classes.Zero)
         fields = [f for f in extract_coefficients(flux) if f is not terms.u]
         degrees = [field.ufl_element().embedded_superdegree for field in fields]
         self.flux_degree = max(filter(None, degrees), default=0)
         self.flux_varies_in_time = any(c is terms.t for c in extract_constants(flux))
-        self.normal_speed = ufl.dot(self.velocity, ufl.FacetNormal(grid.mesh))
-        self.speed = ufl.sqrt(sum(self.velocity[i] ** 2 for i in range(grid.gdim)))
-        if terms.wave_speed is not None:
-            self.speed = abs(terms.wave_speed)
         self.reaction = None if terms.source is None else ufl.diff(terms.source, terms.unknown)
         self.frequency = _frequency(terms)
 
         self.is_solenoidal = solenoidal = (
-            not advective
+            not (advective or self.is_coupled)
             and terms.can_translate(flux)
             and is_solenoidal(terms.at(flux, terms.reference), terms.translate, grid)
         )
@@ -62,6 +73,32 @@ class Traits:
         self.keeps_range = (advective or solenoidal) and not (
             terms.source is not None or terms.law.walls or feeds_back
         )
+
+    def _analyse_system(self) -> None:
+        terms = self.terms
+        if terms.can_translate(terms.flux):
+            rows = [terms.translate(row) for row in terms.split(terms.flux)]
+            self.is_coupled = any(set(components_in(*row)) - {k} for k, row in enumerate(rows))
+            self.moves = [any(node.depends for node in row) for row in rows]
+        self.velocities = [self.jacobian[k, :, k] for k in range(terms.width)]
+        if self.is_coupled and terms.wave_speed is None:
+            raise ValueError(
+                "wave_speed is missing, and the flux couples the components of u; give "
+                "wave_speed(u, x, t), the greatest size of an eigenvalue of df/du . n"
+            )
+
+    def bound(
+        self, root: Node, points: np.ndarray, integral: Node | None = None, by: int | None = None
+    ) -> Enclosure | Nodal:
+        """Bounds on a graph in each cell, by its values at some points; see ``Enclosure``.
+
+        The box that coupled components span holds states that cannot occur, such as those of
+        negative pressure. So their own nodal values stand for all.
+        """
+        terms = self.terms
+        if self.is_coupled and root.depends & Depends.STATE:
+            return terms.nodal([root])
+        return Enclosure(root, terms.grid.cell_sites(points), terms.time, integral, by)
 
 
 def _frequency(terms: Terms) -> Any:

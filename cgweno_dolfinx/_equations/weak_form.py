@@ -1,6 +1,8 @@
 """The unstabilized weak form of a law, which both back ends evaluate."""
 
+import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.godunov import godunov_flux
+from cgweno_dolfinx._equations.hll import hll_flux
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
@@ -21,6 +24,8 @@ class WeakForm(NamedTuple):
     Attributes:
         u, gamma: The Function that the terms are written in, and the DG0 one for the sensor.
         boundary: Each side's facets, (count, 2), and its outward numerical flux.
+        means: The Function of the outflow's outside state, if the boundary holds one.
+        moves: For each component, whether it is stabilized.
         translate: Turns the terms into graphs.
     """
 
@@ -29,32 +34,44 @@ class WeakForm(NamedTuple):
     flux: Any
     source: Any
     boundary: list[tuple[np.ndarray, Any]]
+    means: fem.Function | None
+    moves: list[bool]
     translate: Translator
 
 
 def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     """The weak form of the whole law."""
     terms = traits.terms
-    u, nothing = terms.u, ufl.zero(*terms.flux.ufl_shape)
-    flux, source, offset = terms.at(terms.flux, u), ufl.zero(), nothing
+    flux, source = convective_flux(traits), ufl.zero(*terms.u.ufl_shape)
     if traits.is_advective:
-        flux, source, offset = nothing, -ufl.dot(traits.velocity, ufl.grad(u)), flux
-    elif traits.is_solenoidal and _needs_reference(terms):
-        offset = terms.at(terms.flux, terms.reference)
-        flux -= offset
+        pairs = zip(traits.velocities, terms.split(ufl.grad(terms.u)), strict=True)
+        source = terms.join([-ufl.dot(velocity, slope) for velocity, slope in pairs])
     if terms.source is not None:
         source += terms.source
     if terms.diffusivity is not None:
-        flux -= terms.diffusivity * ufl.grad(u)
-    boundary = [(side.facets, _boundary_flux(traits, side, offset)) for side in terms.sides]
-    return WeakForm(u, gamma, flux, source, boundary, terms.translate)
+        slopes, diffusivity = terms.split(ufl.grad(terms.u)), terms.diffusivity
+        each = list(diffusivity) if len(diffusivity.ufl_shape) == 1 else [diffusivity] * terms.width
+        flux -= terms.join([d * slope for d, slope in zip(each, slopes, strict=True)])
+    boundary = [(side.facets, _boundary_flux(traits, side)) for side in terms.sides]
+    return WeakForm(
+        terms.u, gamma, flux, source, boundary, terms.means, traits.moves, terms.translate
+    )
 
 
-def of_nothing(terms: Terms) -> WeakForm:
+def convective_flux(traits: Traits) -> Any:
+    """The weak form's flux without its diffusion."""
+    terms = traits.terms
+    if traits.is_advective:
+        return ufl.zero(*terms.flux.ufl_shape)
+    return terms.at(terms.flux, terms.u) - _offset(traits)
+
+
+def of_nothing(terms: Terms, space: fem.FunctionSpace) -> WeakForm:
     """A form with no terms, in Functions of its own, for a back end that only stabilizes."""
-    u, gamma = fem.Function(terms.grid.space), terms.grid.cell_function("gamma")
-    translate = Translator(u, terms.t, terms.reference)
-    return WeakForm(u, gamma, ufl.zero(terms.grid.gdim), ufl.zero(), [], translate)
+    u, gamma = fem.Function(space), terms.grid.cell_function("gamma")
+    flux, source = ufl.zero(*u.ufl_shape, terms.grid.gdim), ufl.zero(*u.ufl_shape)
+    moves = [True] * math.prod(u.ufl_shape)
+    return WeakForm(u, gamma, flux, source, [], None, moves, Translator(u, terms.t))
 
 
 def of_flux(traits: Traits) -> WeakForm:
@@ -62,34 +79,65 @@ def of_flux(traits: Traits) -> WeakForm:
 
     It is meant for a constant u, so of a solenoidal flux only the walls are left.
     """
-    terms, form = traits.terms, of_nothing(traits.terms)
-    flux = terms.at(terms.flux, form.u)
+    terms = traits.terms
+    form = of_nothing(terms, terms.u.function_space)
+    flux, nothing = terms.at(terms.flux, form.u), form.source
     outward = ufl.dot(flux, ufl.FacetNormal(terms.grid.mesh))
-    on_walls, elsewhere = (
-        (-outward, form.source) if traits.is_solenoidal else (form.source, outward)
-    )
+    on_walls, elsewhere = (-outward, nothing) if traits.is_solenoidal else (nothing, outward)
     return form._replace(
         flux=form.flux if traits.is_solenoidal else flux,
         boundary=[(s.facets, on_walls if s.outside is None else elsewhere) for s in terms.sides],
     )
 
 
-def _boundary_flux(traits: Traits, side: Side, offset: Any) -> Any:
+def _boundary_flux(traits: Traits, side: Side) -> Any:
     terms, outside = traits.terms, side.outside
-    u, normal = terms.u, ufl.FacetNormal(terms.grid.mesh)
-    offset = ufl.dot(offset, normal)
+    u, law, normal = terms.u, terms.law, ufl.FacetNormal(terms.grid.mesh)
+    offset = ufl.dot(_offset(traits), normal)
     if outside is None:
-        return ufl.zero() if traits.is_advective else -offset
+        if (flux := law._wall_flux(u, normal)) is not None:
+            return flux
+        if traits.is_coupled:
+            warnings.warn(
+                "the walls let no component cross, not even a momentum, so they do not reflect; "
+                "for that, give the mirror image of u as the inflow",
+                stacklevel=2,
+            )
+        return ufl.zero(*u.ufl_shape) if traits.is_advective else -offset
+    if not traits.is_coupled:
+        states = enumerate(zip(terms.split(u), terms.split(outside), strict=True))
+        return terms.join([_upwind_flux(traits, k, *pair) for k, pair in states]) - offset
+    if (flux := law._riemann_flux(u, outside, normal)) is not None:
+        return flux
+    k, i, j = ufl.indices(3)
+    jacobian = ufl.as_tensor(traits.jacobian[k, i, j] * normal[i], (k, j))
+    functions = ufl.dot(terms.flux, normal), jacobian, abs(terms.wave_speed)
+    flux, derivative, speed = (functools.partial(terms.at, function) for function in functions)
+    return hll_flux(flux, derivative, speed, u, outside)
 
-    def normal_flux(state: Any) -> Any:
-        return ufl.dot(terms.at(terms.flux, state), normal)
 
-    def normal_speed(state: Any) -> Any:
-        return ufl.dot(terms.at(traits.velocity, state), normal)
+def _upwind_flux(traits: Traits, k: int, inside: Any, outside: Any) -> Any:
+    """That of a component whose flux depends on no other."""
+    terms, normal = traits.terms, ufl.FacetNormal(traits.terms.grid.mesh)
 
+    def along_normal(vector: Any, state: Any) -> Any:
+        return ufl.dot(terms.at(vector, terms.join([state] * terms.width)), normal)
+
+    flux = functools.partial(along_normal, terms.split(terms.flux)[k])
+    speed = functools.partial(along_normal, traits.velocities[k])
     if traits.is_linear:
-        return normal_flux(u) + ufl.min_value(normal_speed(u), 0) * (outside - u) - offset
-    return godunov_flux(normal_flux, normal_speed, u, outside) - offset
+        return flux(inside) + ufl.min_value(speed(inside), 0) * (outside - inside)
+    return godunov_flux(flux, speed, inside, outside)
+
+
+def _offset(traits: Traits) -> Any:
+    """What is taken from the flux, in the cells and on the boundary alike."""
+    terms = traits.terms
+    if traits.is_advective:
+        return terms.at(terms.flux, terms.u)
+    if traits.is_solenoidal and _needs_reference(terms):
+        return terms.at(terms.flux, terms.reference)
+    return ufl.zero(*terms.flux.ufl_shape)
 
 
 def _needs_reference(terms: Terms) -> bool:

@@ -13,9 +13,11 @@ from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._mass.base import Mass, recover
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import Stabilization
+from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
-from cgweno_dolfinx._space.vectors import Ghosted
+from cgweno_dolfinx._space.spaces import blocked
+from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
@@ -23,16 +25,16 @@ def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
     return ufl.dx(domain=grid.mesh, metadata=rule.metadata())
 
 
-def galerkin_form(grid: Discretization, form: WeakForm) -> ufl.Form:
+def galerkin_form(grid: Discretization, form: WeakForm, w: Any) -> ufl.Form:
     """The unstabilized right-hand side. The flux is integrated by parts, which conserves mass."""
-    w, dx = ufl.TestFunction(grid.space), measure(grid, grid.rule)
+    dx = measure(grid, grid.rule)
     sides = [(k, facets.ravel()) for k, (facets, _) in enumerate(form.boundary)]
     ds = ufl.ds(domain=grid.mesh, subdomain_data=sides, metadata=grid.facet_rule.metadata)
     # A term that is zero, but not to UFL, keeps the form a form if the law has no other.
     nothing = fem.Constant(grid.mesh, 0.0) * form.u
-    result = (ufl.dot(form.flux, ufl.grad(w)) + (form.source + nothing) * w) * dx
+    result = (ufl.inner(form.flux, ufl.grad(w)) + ufl.inner(form.source + nothing, w)) * dx
     for k, (_, flux) in enumerate(form.boundary):
-        result -= (flux + nothing) * w * ds(k)
+        result -= ufl.inner(flux + nothing, w) * ds(k)
     return result
 
 
@@ -63,36 +65,62 @@ class FormBackend:
         gamma, high, low = form.gamma, grid.cell_function("high"), grid.cell_function("low")
         self._blend_functions = gamma, high, low
 
-        element = basix.ufl.blocked_element(grid.space.ufl_element(), shape=(grid.gdim,))
-        vectors = fem.functionspace(grid.mesh, element)
-        g, recovered_r = fem.Function(vectors), fem.Function(vectors)
-        u, w, z = form.u, ufl.TestFunction(grid.space), ufl.TestFunction(vectors)
-        dx, dx_recovery = measure(grid, grid.rule), measure(grid, recovery_rule)
-        shape = metric.tensor()
-        r = gamma * high * shape * (ufl.grad(u) - g)
-        stabilization = ufl.dot(r + (1 - gamma) * low * shape * ufl.grad(u), ufl.grad(w)) * dx
-        stabilization -= ufl.dot(recovered_r, ufl.grad(w)) * dx_recovery
+        u, vectors = form.u, blocked(grid.space, (*form.u.ufl_shape, grid.gdim))
+        g, self._recovered_r = fem.Function(vectors), fem.Function(vectors)
+        z, self._dx_recovery = ufl.TestFunction(vectors), measure(grid, recovery_rule)
+        shape, dx = metric.tensor(), measure(grid, grid.rule)
 
-        self._form, self._stabilization = form, self._compile(-stabilization)
+        def shaped(gradient: Any) -> Any:
+            if not u.ufl_shape:
+                return shape * gradient
+            return ufl.as_tensor(
+                [int(on) * shape * gradient[k, :] for k, on in enumerate(form.moves)]
+            )
+
+        r = gamma * high * shaped(ufl.grad(u) - g)
+        self._form, self._viscous_flux = form, r + (1 - gamma) * low * shaped(ufl.grad(u))
         self._recoveries = [
-            (self._compile(ufl.dot(ufl.grad(u), z) * dx_recovery), Ghosted.of(g)),
-            (self._compile(ufl.dot(r, z) * dx), Ghosted.of(recovered_r)),
+            (self._compile(ufl.inner(ufl.grad(u), z) * self._dx_recovery), Ghosted.of(g)),
+            (self._compile(ufl.inner(r, z) * dx), Ghosted.of(self._recovered_r)),
         ]
+        self._tested: dict[tuple[bool, bool], Any] = {}
 
     def _compile(self, form: ufl.Form) -> Any:
         return compat.compile_form(self._grid.comm, form, self._grid.jit_options)
 
     @functools.cached_property
-    def _galerkin(self) -> Any:
-        return self._compile(galerkin_form(self._grid, self._form))
+    def _broken(self) -> fem.FunctionSpace:
+        """The space of u, cut apart at the facets."""
+        grid, variant = self._grid, basix.LagrangeVariant.gll_warped
+        element = basix.ufl.element("DG", grid.geometry.cell, grid.degree, lagrange_variant=variant)
+        return blocked(fem.functionspace(grid.mesh, element), self._form.u.ufl_shape)
+
+    def _assemble(self, result: Ghosted | CellVector, galerkin: bool) -> None:
+        """Add the Galerkin terms, or else the stabilization."""
+        grid, by_cell = self._grid, isinstance(result, CellVector)
+        if (by_cell, galerkin) not in self._tested:
+            w = ufl.TestFunction(self._broken if by_cell else self._form.u.function_space)
+            form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery
+            form -= ufl.inner(self._viscous_flux, ufl.grad(w)) * measure(grid, grid.rule)
+            form = galerkin_form(grid, self._form, w) if galerkin else form
+            self._tested[by_cell, galerkin] = self._compile(form)
+        if not by_cell:
+            fem.assemble_vector(result.array.reshape(-1), self._tested[by_cell, galerkin])
+            return
+        loads = fem.assemble_vector(self._tested[by_cell, galerkin]).array
+        loads = loads.reshape(-1, len(result.array))[self._broken.dofmap.list[: grid.count]]
+        for k, own in enumerate(result.array):
+            own += to_lanes(loads[..., k], fill=0.0)
 
     def refresh(self) -> None:
         """Nothing to do: the forms read the user's Functions and Constants themselves."""
 
-    def add_to(self, result: Ghosted, galerkin: bool, stabilization: Stabilization) -> None:
+    def add_to(
+        self, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
+    ) -> None:
         """Add this rank's part of the stabilization, with or without the Galerkin terms."""
         if galerkin:
-            fem.assemble_vector(result.array.reshape(-1), self._galerkin)
+            self._assemble(result, True)
         if not stabilization.viscous:
             return
         for function, values in zip(self._blend_functions, self.blend, strict=True):
@@ -102,4 +130,4 @@ class FormBackend:
             if (stabilization.recovered, stabilization.symmetric)[use]:
                 fem.assemble_vector(field.array.reshape(-1), form)
                 recover(self._mass, field, use)
-        fem.assemble_vector(result.array.reshape(-1), self._stabilization)
+        self._assemble(result, False)

@@ -4,16 +4,15 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._forms.backend import galerkin_form, measure
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.spaces import blocked
 
 
 class Linearization:
@@ -26,14 +25,13 @@ class Linearization:
     def __init__(self, grid: Discretization, form: WeakForm, metric: Metric) -> None:
         self._grid = grid
         self._viscosities = high, low = grid.cell_function("high"), grid.cell_function("low")
-        element = basix.ufl.blocked_element(grid.space.ufl_element(), shape=(grid.gdim,))
-        vectors = fem.functionspace(grid.mesh, element)
+        vectors = blocked(grid.space, (grid.gdim,))
         v, w = ufl.TrialFunction(grid.space), ufl.TestFunction(grid.space)
         g, z = ufl.TrialFunction(vectors), ufl.TestFunction(vectors)
         dx, dx_nodal = measure(grid, grid.rule), measure(grid, grid.nodal)
         flux = metric.tensor() * ufl.grad(v)
         diffusion = ufl.dot(flux, ufl.grad(w))
-        jacobian = -ufl.derivative(galerkin_form(grid, form), form.u, v)
+        jacobian = -ufl.derivative(galerkin_form(grid, form, w), form.u, v)
         forms = [
             jacobian + low * diffusion * dx + high * diffusion * dx_nodal,
             high * ufl.dot(flux, z) * dx_nodal,

@@ -1,24 +1,32 @@
 """The integral of the numerical flux over a part of the boundary. A lane holds one point."""
 
+from typing import Any
+
 import numpy as np
 
-from cgweno_dolfinx._pointwise.graph import Node
+from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
-from cgweno_dolfinx._pointwise.translate import STATE
+from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.lanes import load, rows, splat, store, to_lanes
 from cgweno_dolfinx._simd.linear import gather, scatter_add
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 class BoundaryIntegral:
     """Subtracts <flux, w> on some facets from a vector."""
 
-    def __init__(self, grid: Discretization, facets: np.ndarray, flux: Node) -> None:
-        sites, tables = grid.facet_sites(facets), tables_of([flux])
-        self._program = Program([flux], [STATE, *tables])
+    def __init__(self, grid: Discretization, form: WeakForm, facets: np.ndarray, flux: Any) -> None:
+        outputs, self._u = form.translate(flux), Ghosted.of(form.u).array
+        sites, tables, count = grid.facet_sites(facets), tables_of(outputs), len(outputs)
+        means = states(count, "means")
+        has_means = any(node in means for node in graph.inputs(outputs))
+        self._means = Ghosted.of(form.means).array if has_means else np.empty((0, 0))
+        self._program = Program(outputs, [*states(count), *means * has_means, *tables])
         self._tabulator = Tabulator(sites, tables)
 
         # Only the few basis functions that do not vanish at a point are kept for it.
@@ -30,22 +38,28 @@ class BoundaryIntegral:
         values = np.take_along_axis(basis, largest, axis=1)[points]
         weights = np.linalg.norm(sites.area_vectors(), axis=-1) * grid.facet_rule.weights
         self._dofs = to_lanes(dofs.reshape(-1, width))
+        places = CellVector.places(facets[:, 0, None, None], largest[points], grid.element.dim)
+        self._places = to_lanes(places.reshape(-1, width))
         self._basis = to_lanes(values.reshape(-1, width))
         self._weights = to_lanes(weights.ravel(), fill=0.0)
-        self._work, self._tables, vector = rows(width), rows(0, 0), np.empty((0, 1))
-        arrays = self._tables, self._dofs, self._basis, self._weights
-        self._subtract = Pinned(_subtract, self._program.tape, *arrays, vector, vector, self._work)
+        self._work, self._tables = rows(width), rows(0, 0)
+        self._subtract = Pinned(_subtract, *self._arguments(self._dofs, np.empty((1, 0, 1))))
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
         values = self._tabulator.values()
         self._tables = to_lanes(values.reshape(values.shape[0] * values.shape[1], values.shape[2]))
 
-    def __call__(self, u: np.ndarray, result: np.ndarray) -> None:
-        tape = self._program.current()
-        self._subtract(
-            tape, self._tables, self._dofs, self._basis, self._weights, u, result, self._work
-        )
+    def __call__(self, result: Ghosted | CellVector) -> None:
+        if isinstance(result, Ghosted):
+            self._subtract(*self._arguments(self._dofs, result.array[None]))
+        else:
+            shape = len(result.array), result.array[0].size, 1
+            self._subtract(*self._arguments(self._places, result.array.reshape(shape)))
+
+    def _arguments(self, places: np.ndarray, result: np.ndarray) -> tuple:
+        tables = self._tables, self._dofs, self._basis, self._weights
+        return self._program.current(), *tables, self._u, self._means, places, result, self._work
 
 
 @kernel
@@ -56,19 +70,27 @@ def _subtract(
     basis: np.ndarray,
     weights: np.ndarray,
     u: np.ndarray,
+    means: np.ndarray,
+    places: np.ndarray,
     result: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """The four tables have shape (batches, entries, LANES); the vectors, (dofs, 1)."""
+    """The tables have shape (batches, entries, LANES), and ``u`` and ``means`` (dofs, components).
+
+    ``result`` has the components on its first axis or its last, and ``places`` on the middle one.
+    """
+    count, given = u.shape[1], u.shape[1] + means.shape[1]
     for batch in range(len(dofs)):
-        gather(u, 0, dofs[batch], work)
-        value = splat(0.0)
-        for k in range(len(work)):
-            value += load(basis[batch], k) * load(work, k)
-        store(tape.registers, 0, value)
-        fill(tape, 1, tables[batch], 0, tables.shape[1])
+        for k in range(given):
+            gather(u if k < count else means, k % count, dofs[batch], work)
+            value = splat(0.0)
+            for i in range(len(work)):
+                value += load(basis[batch], i) * load(work, i)
+            store(tape.registers, k, value)
+        fill(tape, given, tables[batch], 0, tables.shape[1])
         run(tape)
-        flux = -1.0 * load(weights, batch) * load(tape.registers, tape.outputs[0])
-        for k in range(len(work)):
-            store(work, k, flux * load(basis[batch], k))
-        scatter_add(work, dofs[batch], result, 0)
+        for k in range(count):
+            flux = -1.0 * load(weights, batch) * load(tape.registers, tape.outputs[k])
+            for i in range(len(work)):
+                store(work, i, flux * load(basis[batch], i))
+            scatter_add(work, places[batch], result[k % len(result)], k % result.shape[2])

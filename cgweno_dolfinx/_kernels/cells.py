@@ -10,7 +10,6 @@ from numpy.polynomial import legendre
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._meshes.geometry import chunks, invert
-from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._simd.linear import Matrices, compress
 from cgweno_dolfinx._space.discretization import Discretization
@@ -21,7 +20,7 @@ class Cells(NamedTuple):
     """A rule on the owned cells.
 
     Attributes:
-        dofs: (batches, dofs, LANES).
+        dofs, order: (batches, dofs, LANES); and the number of each of these in the element.
         matrices: First ``factors`` matrices whose product takes dofs to values at the points, then
             their transposes in reverse order; then, for each axis, the matrix that takes those
             values to a reference derivative; then the transposes of these.
@@ -34,6 +33,7 @@ class Cells(NamedTuple):
     """
 
     dofs: np.ndarray
+    order: np.ndarray
     matrices: Matrices
     factors: int
     weights: np.ndarray
@@ -70,6 +70,7 @@ def _tabulate(grid: Discretization, rule: Rule) -> Cells:
     dofs = to_lanes(grid.dofs[:, order])
     return Cells(
         dofs,
+        order.astype(np.uint32),
         compress(matrices),
         len(factors),
         rule.weights.copy(),
@@ -87,13 +88,6 @@ def shape_table(grid: Discretization, metric: Metric) -> np.ndarray:
         tensors = metric.tensors(places, part)
         table[part.start // LANES : batches(part.stop)] = to_lanes(tensors[..., *lower])
     return table
-
-
-def fill_table(tabulator: Tabulator, table: np.ndarray) -> None:
-    """Write a tabulator's values to ``table``, (batches, points * graphs, LANES)."""
-    if table.size:
-        for part, values in tabulator:
-            table[part.start // LANES : batches(part.stop)] = to_lanes(values)
 
 
 _Reference = tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]

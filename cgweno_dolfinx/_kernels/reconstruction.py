@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
+from cgweno_dolfinx._sensor.settings import FAINT, FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
     any_lane,
+    fabs,
     load,
     maximum,
     minimum,
@@ -29,12 +30,14 @@ class Projection(NamedTuple):
         shared: The two matrices, or none.
         projections: (batches, monomials * dofs, LANES), or no batches.
         norms: (batches, entries of the upper triangle, LANES), or no batches.
+        floors: (batches, 2, LANES): epsilon and ``FLAT`` in each cell's unit, set by ``project``.
     """
 
     dofs: np.ndarray
     shared: Matrices
     projections: np.ndarray
     norms: np.ndarray
+    floors: np.ndarray
 
 
 class Stencil(NamedTuple):
@@ -66,12 +69,21 @@ class Packed(NamedTuple):
 def project(
     cells: Projection, settings: Settings, u: np.ndarray, polynomials: np.ndarray, work: np.ndarray
 ) -> None:
-    """Fill ``polynomials``, (cells, monomials [+ 1]), from ``u``, (dofs, 1)."""
+    """Fill ``polynomials``, (cells, monomials [+ 1]), from a column of ``u``."""
     values, coefficients, coordinates = work[0], work[1], work[2]
     dofs, width = cells.dofs.shape[1], polynomials.shape[1]
     size, factor = width - settings.skip_smooth, 1 / settings.scale
     for batch in range(len(cells.dofs)):
-        gather(u, 0, cells.dofs[batch], values)
+        gather(u, settings.column, cells.dofs[batch], values)
+        unit = splat(1.0)
+        if settings.is_local:
+            greatest = splat(0.0)
+            for i in range(dofs):
+                greatest = maximum(greatest, factor * fabs(load(values, i)))
+            unit = minimum(greatest, maximum(FAINT * greatest, 1.0))
+        floors = cells.floors[batch]
+        store(floors, 0, settings.epsilon * _power(unit, settings.beta_exponent, work[3]))
+        store(floors, 1, FLAT * unit)
         first = load(values, 0)
         for i in range(dofs):
             store(values, i, (load(values, i) - first) * factor)
@@ -87,7 +99,7 @@ def project(
                 store(coefficients, m, total)
         if settings.skip_smooth:
             square = _seminorm(cells, batch, size, coefficients, coordinates)
-            store(coefficients, size, _roughness(square, settings, work[3]))
+            store(coefficients, size, _roughness(square, floors, settings, work[3]))
         target = polynomials[batch * LANES : (batch + 1) * LANES]
         for m in range(np.uint32(width)):
             for lane in range(np.uint32(len(target))):
@@ -141,6 +153,7 @@ def sense_troubled(
             _copy_lane(stencil.cells, batch, lane, packed.stencil.cells, filled)
             _copy_lane(stencil.present, batch, lane, packed.stencil.present, filled)
             _copy_lane(stencil.offsets, batch, lane, packed.stencil.offsets, filled)
+            _copy_lane(cells.floors, batch, lane, packed.cells.floors, filled)
             if len(cells.norms):
                 _copy_lane(cells.norms, batch, lane, packed.cells.norms, filled)
             for m in range(size):
@@ -172,16 +185,16 @@ def _judge(
 ) -> None:
     """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its discord."""
     coefficients, own, other, change = work[0], work[1], work[2], work[3]
-    spare = change[size:]
+    spare, floors = change[size:], cells.floors[batch]
     own_square = _seminorm(cells, batch, size, coefficients, own)
-    own_roughness = _roughness(own_square, settings, spare)
+    own_roughness = _roughness(own_square, floors, settings, spare)
     for m in range(size):
         store(change, m, splat(0.0))
     total, worst = splat(1.0), splat(0.0)
     for slot in range(stencil.cells.shape[1]):
         _extend(stencil, batch, slot, polynomials, size, coefficients)
         square = _seminorm(cells, batch, size, coefficients, other)
-        smoother = own_roughness / _roughness(square, settings, spare)
+        smoother = own_roughness / _roughness(square, floors, settings, spare)
         linear = settings.weight * load(stencil.present[batch], slot)
         weight = linear * _power(smoother, settings.r, spare)
         total += weight - linear
@@ -192,7 +205,7 @@ def _judge(
         worst = maximum(worst, slopes)
         for m in range(size):
             store(change, m, load(change, m) + weight * (load(other, m) - load(own, m)))
-    shift = sqrt(_square(change, size)) / (sqrt(own_square) + FLAT)
+    shift = sqrt(_square(change, size)) / (sqrt(own_square) + load(floors, 1))
     doubt = minimum(maximum(shift / settings.agreement - 1.0, 0.0), 1.0)
     store(coefficients, 0, 1.0 - _power(minimum(shift / total, 1.0), settings.q, spare))
     store(coefficients, 1, settings.scale * doubt * sqrt(worst))
@@ -243,9 +256,11 @@ def _square(vector: np.ndarray, size: int) -> np.ndarray:
 
 
 @step
-def _roughness(square: np.ndarray, settings: Settings, spare: np.ndarray) -> np.ndarray:
+def _roughness(
+    square: np.ndarray, floors: np.ndarray, settings: Settings, spare: np.ndarray
+) -> np.ndarray:
     """epsilon + beta."""
-    return settings.epsilon + _power(square, settings.beta_exponent / 2, spare)
+    return load(floors, 0) + _power(square, settings.beta_exponent / 2, spare)
 
 
 @step

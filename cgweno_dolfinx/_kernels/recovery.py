@@ -6,7 +6,7 @@ from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.cells import Cells
 from cgweno_dolfinx._mass.base import Mass, recover
 from cgweno_dolfinx._simd.jit import Pinned
-from cgweno_dolfinx._space.vectors import Ghosted
+from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 class CellRecovery:
@@ -14,17 +14,17 @@ class CellRecovery:
 
     def __init__(self, cells: Cells, mass: Mass, work: np.ndarray) -> None:
         self._cells, self._mass, self._work = cells, mass, work
-        example = cells, np.empty((0, 1)), np.empty((0, 1)), work
-        self._moments = Pinned(volume.gradient_moments, *example)
-        self._divergence = Pinned(volume.weak_divergence, *example)
+        vector = np.empty((0, 1))
+        self._moments = Pinned(volume.gradient_moments, cells, vector, volume.target(), work)
+        self._divergence = Pinned(volume.weak_divergence, cells, vector, volume.target(), work)
 
     def gradient(self, u: Ghosted, result: Ghosted) -> None:
         """Set ``result`` to P grad u, ghosts included."""
         result.array.fill(0.0)
-        self._moments(self._cells, u.array, result.array, self._work)
+        self._moments(self._cells, u.array, volume.target(result), self._work)
         recover(self._mass, result, 0)
 
-    def add_transpose(self, moments: Ghosted, result: Ghosted) -> None:
+    def add_transpose(self, moments: Ghosted, result: Ghosted | CellVector) -> None:
         """Add (r, P grad w) to ``result``, given this rank's moments (r, w), which are lost."""
         recover(self._mass, moments, 1)
-        self._divergence(self._cells, moments.array, result.array, self._work)
+        self._divergence(self._cells, moments.array, volume.target(result), self._work)

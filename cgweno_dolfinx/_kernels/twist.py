@@ -5,6 +5,8 @@ matrix is L + T: the row sums, and the twist's mass matrix less its own row sums
 two Jacobi sweeps stand in for the solve. Each conserves mass, and leaves a uniform rate as it is.
 """
 
+import copy
+
 import numpy as np
 
 from cgweno_dolfinx._kernels import volume
@@ -17,37 +19,46 @@ from cgweno_dolfinx._space.vectors import Ghosted
 _SWEEPS = 2  # an even number keeps the result positive definite
 
 
+def twists(grid: Discretization) -> np.ndarray:
+    """The twist's share of the weights of the grid's rule: (cells, points)."""
+    return grid.weights(grid.rule) - grid.volumes[:, None] * grid.rule.weights
+
+
 class TwistedMass:
-    """The approximate inverse of L + T, for vectors of width 1."""
+    """The approximate inverse of L + T."""
 
     def __init__(self, grid: Discretization) -> None:
-        rule = grid.rule
-        twists = grid.weights(rule) - grid.volumes[:, None] * rule.weights
-        self._cells, self._twists = cell_tables(grid, rule), to_lanes(twists, fill=0.0)
-        self._work = rows(volume.slots(grid.dim), max(grid.element.dim, len(rule.weights)))
-        self._multiply = Pinned(volume.weighted_mass)
+        self._cells, self._twists = cell_tables(grid, grid.rule), to_lanes(twists(grid), fill=0.0)
+        self._work = rows(volume.slots(grid.dim, 1), max(grid.element.dim, len(grid.rule.weights)))
+        self._multiply, self._sweeps = Pinned(volume.weighted_mass), _SWEEPS
         self._inverse = 1 / grid.integrals(grid.gauss).owned
         self._guess, self._product = grid.vector(), grid.vector()
         self._guess.array.fill(1.0)
         self._row_sums = self._twist().copy()
 
+    def unfinished(self) -> "TwistedMass":
+        """The same without its last sweep, for a caller that makes that itself."""
+        other = copy.copy(self)
+        other._sweeps -= 1
+        return other
+
     def solve(self, vector: Ghosted, use: int) -> None:
         """Replace the owned rows by the solution for them."""
         guess = self._guess
-        np.multiply(vector.owned, self._inverse, out=guess.owned)
-        for _ in range(_SWEEPS):
-            guess.update_ghosts()
-            defect = self._twist()
-            guess.owned *= self._row_sums
-            guess.owned -= defect
-            guess.owned += vector.owned
-            guess.owned *= self._inverse
-        vector.owned[:] = guess.owned
+        for loads in np.hsplit(vector.owned, vector.owned.shape[1]):
+            np.multiply(loads, self._inverse, out=guess.owned)
+            for _ in range(self._sweeps):
+                guess.update_ghosts()
+                defect = self._twist()
+                guess.owned *= self._row_sums
+                guess.owned -= defect
+                guess.owned += loads
+                guess.owned *= self._inverse
+            loads[:] = guess.owned
 
     def _twist(self) -> np.ndarray:
         self._product.array.fill(0.0)
-        self._multiply(
-            self._cells, self._twists, self._guess.array, self._product.array, self._work
-        )
+        product = volume.target(self._product)
+        self._multiply(self._cells, self._twists, self._guess.array, product, self._work)
         self._product.add_to_owners()
         return self._product.owned

@@ -1,6 +1,6 @@
 """The consistent mass matrix of a small mesh on one rank, factored once by SuperLU.
 
-The substitutions are compiled here because they take all components of a gradient in one pass over
+The substitutions are compiled here because they take two components of a gradient in one pass over
 the factor. PETSc's take one each, which makes the solves of a stage nearly twice as slow.
 """
 
@@ -28,7 +28,7 @@ def factorize(matrix: Any, ordering: str) -> tuple[Any, np.ndarray, np.ndarray]:
 
 
 class FactoredMass:
-    """Direct solves for vectors of width 1 or 2."""
+    """Direct solves, for two columns at a time."""
 
     def __init__(self, grid: Discretization) -> None:
         from scipy import sparse
@@ -40,7 +40,9 @@ class FactoredMass:
 
     def solve(self, vector: Ghosted, use: int) -> None:
         """Replace the rows by the solution for them."""
-        self._substitute(self._lower, self._inverse_diagonal, self._order, vector.owned, self._work)
+        factors = self._lower, self._inverse_diagonal, self._order
+        for column in range(0, vector.owned.shape[1], 2):
+            self._substitute(*factors, vector.owned, column, self._work)
 
 
 @kernel
@@ -49,13 +51,15 @@ def _substitute(
     inverse_diagonal: np.ndarray,
     order: np.ndarray,
     vector: np.ndarray,
+    column: int,
     x: np.ndarray,
 ) -> None:
-    """``x``, (2 * dofs,), holds the first and the last column of ``vector`` by turns."""
+    """``x``, (2 * dofs,), holds that column of ``vector`` and the next, if any, by turns."""
     one, two = np.uint32(1), np.uint32(2)  # unsigned, so that no index is tested for its sign
-    count, last, starts = np.uint32(len(order)), np.uint32(vector.shape[1] - 1), lower.row_starts
+    count, starts = np.uint32(len(order)), lower.row_starts
+    left, right = np.uint32(column), np.uint32(min(column + 1, vector.shape[1] - 1))
     for i in range(count):
-        first, second = vector[order[i], 0], vector[order[i], last]
+        first, second = vector[order[i], left], vector[order[i], right]
         for k in range(starts[i], starts[i + one]):
             j, entry = two * lower.columns[k], lower.entries[k]
             first, second = first + entry * x[j], second + entry * x[j + one]
@@ -68,4 +72,4 @@ def _substitute(
         for k in range(starts[row], starts[row + one]):
             j, entry = two * lower.columns[k], lower.entries[k]
             x[j], x[j + one] = x[j] + entry * first, x[j + one] + entry * second
-        vector[order[row], 0], vector[order[row], last] = first, second
+        vector[order[row], left], vector[order[row], right] = first, second

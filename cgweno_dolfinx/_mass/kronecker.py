@@ -5,6 +5,7 @@ derivative needs its own axis only, since the other axes' mass matrices cancel. 
 PETSc moves the values so that each rank holds whole lines of one axis at a time.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -35,21 +36,21 @@ class KroneckerMass:
         self._axes = [_Axis(grid.comm, grid.degree, lattice, axis) for axis in range(grid.dim)]
 
     def solve(self, vector: Ghosted, use: int) -> None:
-        """Replace the owned rows, of width 1, by the solution for them."""
-        for axis in self._axes:
-            axis.sweep(_SOLVE, vector.owned, 0, vector.owned, 0)
+        """Replace the owned rows by the solution for them."""
+        for k, axis in itertools.product(range(vector.owned.shape[1]), self._axes):
+            axis.sweep(_SOLVE, vector.owned, k, vector.owned, k)
 
     def gradient(self, u: Ghosted, result: Ghosted) -> None:
         """Set ``result`` to P grad u, ghosts included."""
-        for i, axis in enumerate(self._axes):
-            axis.sweep(_DIFFERENTIATE, u.owned, 0, result.owned, i)
+        for i, (k, axis) in enumerate(itertools.product(range(u.owned.shape[1]), self._axes)):
+            axis.sweep(_DIFFERENTIATE, u.owned, k, result.owned, i)
         result.update_ghosts()
 
     def add_transpose(self, moments: Ghosted, result: Ghosted) -> None:
         """Add (r, P grad w) to ``result``, given this rank's moments (r, w), which are lost."""
         moments.add_to_owners()
-        for i, axis in enumerate(self._axes):
-            axis.sweep(_ADD_TRANSPOSE, moments.owned, i, result.owned, 0)
+        for i, (k, axis) in enumerate(itertools.product(range(result.owned.shape[1]), self._axes)):
+            axis.sweep(_ADD_TRANSPOSE, moments.owned, i, result.owned, k)
 
 
 class _Lines(NamedTuple):

@@ -1,6 +1,6 @@
 """The maps from the reference cell to a rank's own cells, in NumPy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import basix
 import dolfinx
@@ -18,6 +18,11 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     """Slices of ``range(count)`` that keep temporaries of ``width`` entries a cell small."""
     size = max(1, _CHUNK_ENTRIES // (_CHUNK_MULTIPLE * max(width, 1))) * _CHUNK_MULTIPLE
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def place(point: Iterable[float]) -> str:
+    """Coordinates, for a message."""
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:

@@ -9,7 +9,7 @@ from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.vectors import Ghosted
+from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 _log = logging.getLogger("cgweno_dolfinx")
 BACKENDS = ("auto", "kernels", "forms")
@@ -28,7 +28,9 @@ class Backend(Protocol):
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
 
-    def add_to(self, result: Ghosted, galerkin: bool, stabilization: Stabilization) -> None:
+    def add_to(
+        self, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
+    ) -> None:
         """Add this rank's part of the stabilization, with or without the Galerkin terms."""
 
 

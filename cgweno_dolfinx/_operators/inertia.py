@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from cgweno_dolfinx._kernels.twist import TwistedMass
+import numpy as np
+
+from cgweno_dolfinx._kernels.twist import TwistedMass, twists
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
@@ -21,6 +23,16 @@ class Masses(NamedTuple):
     rate: Mass
     recovery_rule: Rule
     recovery: Mass
+
+    def unlumped(self, grid: Discretization) -> np.ndarray | None:
+        """The weights, (cells, points), of the part of the mass matrix that is not lumped."""
+        if isinstance(self.rate, TwistedMass):
+            return twists(grid)
+        return None if grid.lumped else grid.weights(grid.rule)
+
+    def predictor(self) -> Mass:
+        """What gives du/dt if one Jacobi sweep follows it."""
+        return self.rate.unfinished() if isinstance(self.rate, TwistedMass) else self.rate
 
 
 def settle_masses(

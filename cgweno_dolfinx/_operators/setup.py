@@ -1,6 +1,7 @@
 """Checks a problem, and builds the parts that solve it."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,20 +18,17 @@ from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._forms.backend import FormBackend
 from cgweno_dolfinx._kernels.backend import KernelBackend
-from cgweno_dolfinx._kernels.sensor import CompiledSensor
 from cgweno_dolfinx._meshes.geometry import check_mesh
 from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
 from cgweno_dolfinx._operators.inertia import Masses, settle_masses
-from cgweno_dolfinx._operators.operator import Operator, Sensors
+from cgweno_dolfinx._operators.operator import Operator
+from cgweno_dolfinx._operators.sensing import Sensing
 from cgweno_dolfinx._operators.stiffness import Stiffness, find_stiffness
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.environment import check_launcher
 from cgweno_dolfinx._runtime.parallel import abort_on_uncaught_exception, collective
 from cgweno_dolfinx._runtime.sizes import check_size
 from cgweno_dolfinx._schemes.scheme import Parameters, Scheme
-from cgweno_dolfinx._sensor.custom import CustomSensor
-from cgweno_dolfinx._sensor.settings import stencil
-from cgweno_dolfinx._sensor.weno import WenoSensor
 from cgweno_dolfinx._space.spaces import degree_of
 from cgweno_dolfinx._space.state import State
 
@@ -74,9 +72,7 @@ def set_up(
     with collective(grid.comm):
         traits = Traits(terms := Terms(law, state))
         form = weak_form.write(traits, state.gamma)
-    parameters = Parameters.of(
-        scheme, grid.geometry.cell.name, grid.degree, traits.is_linear, steady
-    )
+    parameters = Parameters.of(scheme, grid.geometry.cell.name, grid.degree, traits.waves, steady)
     backend = choose_backend(backend, grid, form)
     compiled = backend == "kernels"
     masses = settle_masses(grid, parameters, traits.flux_degree, compiled, petsc_options)
@@ -84,12 +80,12 @@ def set_up(
     create_backend = functools.partial(
         KernelBackend if compiled else FormBackend, grid, masses.recovery_rule, masses.recovery
     )
-    sensors, parameters = _create_sensors(state, parameters, compiled)
+    sensing = Sensing(state, traits, parameters, compiled)
     speed, weak = WaveSpeed(state, traits, metric), create_backend(form, metric)
     stiffness = find_stiffness(terms, metric, masses, create_backend)
-    operator = Operator(state, terms, parameters, weak, masses.rate, sensors, speed)
+    operator = Operator(state, terms, weak, masses.rate, sensing, speed)
     parts = masses, metric, stiffness, backend, create_backend, operator
-    return Setup(state, terms, traits, form, parameters, *parts)
+    return Setup(state, terms, traits, form, sensing.parameters, *parts)
 
 
 def _check(law: ConservationLaw, u: fem.Function, scheme: Scheme, backend: str) -> None:
@@ -108,19 +104,4 @@ def _check(law: ConservationLaw, u: fem.Function, scheme: Scheme, backend: str) 
     degree, mesh = degree_of(u), u.function_space.mesh
     check_mesh(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    check_size(mesh.comm, mesh.topology.cell_name(), cells, degree)
-
-
-def _create_sensors(
-    state: State, parameters: Parameters, compiled: bool
-) -> tuple[Sensors, Parameters]:
-    """The sensors, and parameters whose weights suit their stencil."""
-    scheme, grid, weno = parameters.scheme, state.grid, None
-    sets_gamma = scheme.method == "weno" and scheme.sensor is None
-    if sets_gamma or parameters.local_bounds:
-        neighbors, parameters = stencil(grid, parameters)
-        kind = CompiledSensor if compiled and scheme.stencil != "barycenter" else WenoSensor
-        weno = kind(grid, parameters, neighbors, state.values)
-    if scheme.sensor is not None:
-        return Sensors(CustomSensor(grid, scheme.sensor, state.u), weno), parameters
-    return Sensors(weno if sets_gamma else None, weno), parameters
+    check_size(mesh.comm, mesh.topology.cell_name(), cells, degree, math.prod(u.ufl_shape))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.metric import CellMetric, Metric
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._equations.weak_form import WeakForm, of_nothing
 from cgweno_dolfinx._mass.base import Mass
@@ -57,10 +57,10 @@ def find_stiffness(
     own = [(metric, viscous)]
     if terms.diffusivity is None or metric.is_isotropic:
         return Stiffness(viscous, [] if terms.diffusivity is None else own)
-    plain = Metric(terms.grid)
+    plain, is_matrix = Metric(terms.grid), len(terms.diffusivity.ufl_shape) == 2
     physical = [(plain, measure(plain, ["lo"]))]
-    # Only a matrix can be stretched along with the cells.
-    return Stiffness(viscous, own + physical if terms.diffusivity.ufl_shape else physical)
+    is_matrix &= isinstance(metric, CellMetric)  # only then can it be stretched with the cells
+    return Stiffness(viscous, own + physical if is_matrix else physical)
 
 
 def _stiffness(
@@ -76,14 +76,14 @@ def _stiffness(
     if grid.geometry.affine and not grid.geometry.is_simplex:
         return local[None]
     shapes = [_patch_means(grid, local[:, None])[:, 0]]
-    if not metric.is_isotropic:
+    if isinstance(metric, CellMetric):
         # Measured by itself a sliver is crossed fast, and it is as regular as any cell. Allowing
         # for that costs steps where a thin layer meets wide cells, so both choices are kept.
         squeeze = _squeeze(grid, metric)
         if maxima(grid.comm, squeeze.max(initial=0))[0] > _SLIGHT_SQUEEZE:
             shapes.append(shapes[0] / squeeze)
     # Any positive shape will do, once it is scaled so that the viscosities 1 / mu give radius 1.
-    form = of_nothing(terms)
+    form = of_nothing(terms, grid.space)
     backend, state = create_backend(form, metric), Ghosted.of(form.u)
     viscous = [functools.partial(_viscous_term, backend, STABILIZATIONS[m]) for m in methods]
     radii = [max(_spectral_radius(grid, state, mass, v, 1 / s) for v in viscous) for s in shapes]

@@ -1,21 +1,25 @@
 """The wave speed of each cell, from which its viscosity nu = lambda h / 2p follows."""
 
+import functools
+import operator
+
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.traits import Traits
-from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
+from cgweno_dolfinx._runtime.parallel import Ranges
 from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._space.state import State
 
 
 class WaveSpeed:
-    """An upper bound on the wave speed over each owned cell's range of values.
+    """An upper bound on the speed of every component, over each owned cell's values.
 
     Attributes:
         lengths: h / 2p for each cell, in the metric that the speed is measured in.
+        depends: What the speed depends on.
         varies: Whether the bound can change within a step.
         peaks: Each cell's greatest speed since the caller last cleared this.
     """
@@ -23,37 +27,50 @@ class WaveSpeed:
     def __init__(self, state: State, traits: Traits, metric: Metric) -> None:
         grid = state.grid
         try:
-            speed = metric.speed(traits)
+            speeds = dict.fromkeys(metric.speed(traits.terms, v) for v in traits.velocities)
         except UntranslatableError as error:
             raise ValueError(
                 f"the wave speed cannot be bounded, because {error}; "
                 "give ConservationLaw(..., wave_speed=...)"
             ) from error
-        self.enclosure = Enclosure(speed, grid.cell_sites(metric.points), traits.terms.time)
+        self._bounds = [traits.bound(speed, metric.points) for speed in speeds]
         self.lengths = metric.sizes / (2 * grid.degree)
-        self.varies = bool(speed.depends & (Depends.STATE | Depends.STAGE))
-        self._dofs, self._state = grid.dofs.astype(np.uint32), state.values
+        self.depends = functools.reduce(operator.or_, (speed.depends for speed in speeds))
+        self.varies = bool(self.depends & (Depends.STATE | Depends.STAGE))
+        self._needs_ranges = bool(self.depends & Depends.STATE) and not traits.is_coupled
+        self._dofs, self._values = grid.dofs.astype(np.uint32), state.values
         self.peaks = np.zeros(grid.count)
-        self._ranges = np.empty((grid.count, 2))
+        self._ranges = np.empty((state.width, grid.count, 2))
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants again."""
+        for bound in self._bounds:
+            bound.refresh()
 
     def ranges(self) -> np.ndarray:
-        """The least and greatest nodal value of the present state: (cells, 2)."""
-        _extremes(self._state.array, self._dofs, self._ranges)
+        """The least and greatest nodal value of the present state: (components, cells, 2)."""
+        _extremes(self._values.array, self._dofs, self._ranges)
         return self._ranges
 
-    def viscosity(self, t: float, whole: tuple[float, float]) -> np.ndarray:
-        """nu for the present state, whose values lie in about the range ``whole``."""
-        ranges = self.ranges() if self.enclosure.depends & Depends.STATE else None
-        speeds = self.enclosure((t, t), ranges, whole)[1]
+    def __call__(
+        self, times: tuple[float, float], ranges: np.ndarray | None, whole: Ranges
+    ) -> np.ndarray:
+        """The bound in each cell. The arguments are those of an ``Enclosure``."""
+        return functools.reduce(np.maximum, [b(times, ranges, whole)[1] for b in self._bounds])
+
+    def viscosity(self, t: float, whole: Ranges) -> np.ndarray:
+        """nu for the present state, whose values lie in about the ranges ``whole``."""
+        speeds = self((t, t), self.ranges() if self._needs_ranges else None, whole)
         np.maximum(self.peaks, speeds, out=self.peaks)
         return speeds * self.lengths
 
 
 @kernel
 def _extremes(u: np.ndarray, dofs: np.ndarray, ranges: np.ndarray) -> None:
-    for cell in range(len(dofs)):
-        low = high = u[dofs[cell, 0], 0]
-        for k in range(1, dofs.shape[1]):
-            value = u[dofs[cell, k], 0]
-            low, high = min(low, value), max(high, value)
-        ranges[cell, 0], ranges[cell, 1] = low, high
+    for k in range(np.uint32(len(ranges))):
+        for cell in range(len(dofs)):
+            low = high = u[dofs[cell, 0], k]
+            for i in range(1, dofs.shape[1]):
+                value = u[dofs[cell, i], k]
+                low, high = min(low, value), max(high, value)
+            ranges[k, cell, 0], ranges[k, cell, 1] = low, high

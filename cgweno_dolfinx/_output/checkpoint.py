@@ -17,7 +17,7 @@ from cgweno_dolfinx._runtime.parallel import collective, maxima
 from cgweno_dolfinx._solvers.callback import Callback
 from cgweno_dolfinx._solvers.solver import Solver
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.state import Clock
+from cgweno_dolfinx._space.state import Clock, State
 
 _SECONDS = 60.0
 
@@ -47,30 +47,35 @@ class Checkpoint(Callback):
         grid = solver._state.grid
         clock, fields = solver._state.save()
         dofs = grid.dofs[:, _node_order(grid)]
-        rows = np.hstack([_corners(grid), *(field[dofs] for field in fields)])
+        rows = np.hstack([_corners(grid), *fields.T[:, dofs]])
         previous = clock.previous_step if clock.previous_step < math.inf else None
-        header = {**_identity(grid), **dataclasses.asdict(clock), "previous_step": previous}
+        header = {
+            **_identity(solver._state),
+            **dataclasses.asdict(clock),
+            "previous_step": previous,
+        }
         self._check_path(grid.comm)
         checkpoint_file.write(grid.comm, self.path, header, _row_numbers(grid), rows)
         self._saved_at, self._saved_step = time.monotonic(), solver.steps
 
     def restore(self, solver: Solver) -> None:
-        """Put the saved state into a solver on the same mesh and of the same degree.
+        """Put the saved state into a solver with the same mesh, degree and components.
 
         Raises:
             FileNotFoundError: There is no such file; ``checkpoint.path.exists()`` tells beforehand.
-            ValueError: The file is damaged, or from another mesh or degree. Nothing is changed.
+            ValueError: The file is damaged, or from another problem. Nothing is changed.
         """
         grid = solver._state.grid
         header, block = checkpoint_file.read(grid.comm, self.path)
-        for key, ours in _identity(grid).items():
+        header.setdefault("components", 1)
+        for key, ours in _identity(solver._state).items():
             if header[key] != ours:
-                what = "degree" if key == "degree" else "mesh"
+                what = {"degree": "degree", "components": "law"}.get(key, "mesh")
                 raise ValueError(
                     f"the checkpoint {self.path} is from another {what}: "
                     f"it has {key} = {header[key]}, and the solver has {ours}"
                 )
-        fields = _fields(grid, block)
+        fields = _fields(grid, block, 2 * solver._state.width)
         if fields is None:
             raise ValueError(
                 f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere"
@@ -100,8 +105,10 @@ class Checkpoint(Callback):
         return maxima(self._comm, time.monotonic() - self._saved_at)[0] > _SECONDS
 
 
-def _identity(grid: Discretization) -> dict[str, Any]:
+def _identity(state: State) -> dict[str, Any]:
+    grid = state.grid
     return {
+        "components": state.width,
         "cell_type": grid.mesh.topology.cell_name(),
         "degree": int(grid.degree),
         "cells": grid.neighbors.index_map.size_global,
@@ -117,8 +124,8 @@ def _row_numbers(grid: Discretization) -> np.ndarray:
     return original if is_whole else np.arange(*cells.local_range)
 
 
-def _fields(grid: Discretization, block: np.ndarray) -> np.ndarray | None:
-    """The two saved fields, (2, dofs); or ``None`` if the file's cells are not the grid's.
+def _fields(grid: Discretization, block: np.ndarray, count: int) -> np.ndarray | None:
+    """The saved fields, (dofs, count); or ``None`` if the file's cells are not the grid's.
 
     Cells and their vertices are found by their places, since a refined mesh or a submesh numbers
     both differently on each number of ranks.
@@ -126,7 +133,7 @@ def _fields(grid: Discretization, block: np.ndarray) -> np.ndarray | None:
     geometry, comm, size = grid.geometry, grid.comm, grid.element.dim
     corners = geometry.positions(geometry.vertices)
     width = len(geometry.vertices) * grid.gdim
-    if block.shape[1] != width + 2 * size:
+    if block.shape[1] != width + count * size:
         return None
     saved = block[:, :width].reshape(-1, *corners.shape[1:])
     spacings = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min(axis=1)
@@ -142,17 +149,17 @@ def _fields(grid: Discretization, block: np.ndarray) -> np.ndarray | None:
 
     linear = compat.coordinate_element(geometry.cell.name).basix_element
     hats = linear.tabulate(0, grid.element.points)[0, :, :, 0]
-    nodes, fields = grid.element.points[_node_order(grid)], grid.vector(2)
+    nodes, fields = grid.element.points[_node_order(grid)], grid.vector(count)
     fields.array.fill(-np.inf)
     orders, kinds = np.unique(gaps.argmin(axis=2), axis=0, return_inverse=True)
     for kind, order in enumerate(orders):
         cells = kinds.ravel() == kind
         places = hats @ geometry.vertices[order]
         columns = abs(places[:, None] - nodes).max(axis=2).argmin(axis=1)
-        values = rows[cells, width:].reshape(-1, 2, size)[:, :, columns]
+        values = rows[cells, width:].reshape(-1, count, size)[:, :, columns]
         fields.array[grid.dofs[cells]] = values.transpose(0, 2, 1)
     fields.share_maxima()
-    return fields.array.T
+    return fields.array
 
 
 def _corners(grid: Discretization) -> np.ndarray:

@@ -17,7 +17,7 @@ from cgweno_dolfinx._output.files import naming, partial_name
 from cgweno_dolfinx._runtime.parallel import collective, send_rows, share
 
 _MAGIC = b"cgweno checkpoint\n"
-_FORMAT = 1
+_FORMAT = 2  # which has several components; a scalar is still written in format 1
 
 
 def write(comm: MPI.Comm, path: Path, header: dict, indices: np.ndarray, rows: np.ndarray) -> None:
@@ -26,7 +26,8 @@ def write(comm: MPI.Comm, path: Path, header: dict, indices: np.ndarray, rows: n
     mine = share(comm, count)
     indices, rows = send_rows(comm, _holders(comm, count, indices), indices, rows)
     block = rows[np.argsort(indices)].astype("<f8")
-    header = {"format": _FORMAT, **header, "cells": count, "width": block.shape[1]}
+    version = _FORMAT if header["components"] > 1 else 1
+    header = {"format": version, **header, "cells": count, "width": block.shape[1]}
     line = json.dumps({**header, "checksum": _checksum(comm, block, mine.start)}).encode() + b"\n"
     start = _MAGIC + line + b"%08x\n" % zlib.crc32(line)
     part = partial_name(path)

@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from cgweno_dolfinx._meshes.geometry import Geometry
 from cgweno_dolfinx._meshes.locate import locate
+from cgweno_dolfinx._output.fields import Fields
 from cgweno_dolfinx._output.files import check_writable, naming, write_whole
 from cgweno_dolfinx._runtime.parallel import collective, maxima, sums, value_range
 from cgweno_dolfinx._solvers.callback import Recorder
@@ -27,6 +28,9 @@ class Monitor(Recorder):
     ``min`` and ``max`` are of the dof values, ``energy`` is the integral of u^2 / 2, and
     ``troubled`` is the share of cells with gamma below 1/2. The log is extended or started afresh
     as a ``VTKOutput`` series is.
+
+    For a system, each component has the columns ``NAME_total``, ``NAME_min`` and ``NAME_max``, each
+    derived field the last two, and each probe one column ``PROBE_NAME`` for each of them all.
 
     Args:
         path: The file, in UTF-8.
@@ -46,17 +50,16 @@ class Monitor(Recorder):
         if not isinstance(probes, Mapping | None):
             raise TypeError(f"probes must be a dictionary from names to points; got {probes!r}")
         self._path, self._points = Path(path).expanduser(), dict(probes or {})
-        self._header = [*_COLUMNS, *(_as_text(str(name)) for name in self._points)]
-        if len(set(self._header)) < len(self._header):
-            raise ValueError(f"the columns {self._header} repeat a name; rename the probe")
+        _checked([*_COLUMNS, *map(str, self._points)])
 
     def _open(self, solver: Solver) -> float | None:
         comm = solver.u.function_space.mesh.comm
-        self._sampler = Sampler(solver.u)
-        self._probes = [
-            _probe(solver.u, self._sampler.geometry, name, point)
+        self._sampler, self._fields = Sampler(solver.u), Fields(solver)
+        self._probes = {
+            str(name): _probe(self._fields.space, self._sampler.geometry, name, point)
             for name, point in self._points.items()
-        ]
+        }
+        self._header = _checked([name for name, _ in self._row(solver)])
         rows = []
         with collective(comm):
             if comm.rank == 0:
@@ -66,14 +69,30 @@ class Monitor(Recorder):
                 write_whole(self._path, _lines([self._header, *rows]))
         return comm.bcast(float(rows[-1][0]) if rows else None)
 
+    def _row(self, solver: Solver) -> list[tuple[str, float]]:
+        comm, count = solver.u.function_space.mesh.comm, self._sampler.geometry.count
+        *totals, energy = self._sampler.mass_and_energy()
+        fields, columns = self._fields, self._fields.columns()
+        troubled, cells = sums(comm, np.count_nonzero(solver.gamma.x.array[:count] < 0.5), count)
+        row = [("t", float(solver.t)), ("step", solver.steps)]
+        for k, (name, values) in enumerate(columns.items()):
+            low, high = value_range(comm, values)
+            if fields.is_system:
+                row += [(f"{name}_total", total) for total in totals[k : k + 1]]
+                row += [(f"{name}_min", low), (f"{name}_max", high)]
+            else:
+                row += [("mass", totals[0]), ("min", low), ("max", high), ("energy", energy)]
+        readings = [
+            (probe + f"_{name}" * fields.is_system, values[dofs] @ basis if len(dofs) else -np.inf)
+            for probe, (dofs, basis) in self._probes.items()
+            for name, values in columns.items()
+        ]
+        found = maxima(comm, *(value for _, value in readings))
+        row.append(("troubled", troubled / cells))
+        return row + [(name, value) for (name, _), value in zip(readings, found, strict=True)]
+
     def _record(self, solver: Solver) -> None:
-        u, comm, count = solver.u, solver.u.function_space.mesh.comm, self._sampler.geometry.count
-        mass, energy = self._sampler.mass_and_energy()
-        gamma = solver.gamma.x.array[:count]
-        troubled, cells = sums(comm, np.count_nonzero(gamma < 0.5), count)
-        values = [u.x.array[dofs] @ basis if len(dofs) else -np.inf for dofs, basis in self._probes]
-        row = [float(solver.t), solver.steps, mass, *value_range(comm, u.x.array), energy]
-        row += [troubled / cells, *maxima(comm, *values)]
+        comm, row = solver.u.function_space.mesh.comm, [value for _, value in self._row(solver)]
         with collective(comm):
             if comm.rank == 0:
                 with naming(self._path), self._path.open("ab") as file:
@@ -93,6 +112,13 @@ class Monitor(Recorder):
             ) from None
 
 
+def _checked(names: list[str]) -> list[str]:
+    header = [_as_text(name) for name in names]
+    if len(set(header)) < len(header):
+        raise ValueError(f"the columns {header} repeat a name; rename the probe")
+    return header
+
+
 def _as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
@@ -104,7 +130,7 @@ def _lines(rows: list[Any]) -> bytes:
 
 
 def _probe(
-    u: fem.Function, geometry: Geometry, name: str, point: Sequence[float]
+    space: fem.FunctionSpace, geometry: Geometry, name: str, point: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The dofs of a cell of this rank that holds the point, if any does, and their basis there."""
     given, gdim = np.atleast_1d(np.asarray(point, dtype=float)), geometry.gdim
@@ -116,5 +142,5 @@ def _probe(
         raise ValueError(f"probe {name!r} is at {point!r}, outside the mesh")
     if found is None:
         return np.empty(0, dtype=int), np.empty(0)
-    basis = u.function_space.ufl_element().basix_element.tabulate(0, found[1])[0, 0, :, 0]
-    return u.function_space.dofmap.list[found[0]], basis
+    basis = space.ufl_element().basix_element.tabulate(0, found[1])[0, 0, :, 0]
+    return space.dofmap.list[found[0]], basis

@@ -10,10 +10,14 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
+from cgweno_dolfinx._output.fields import name_of
 from cgweno_dolfinx._output.files import check_writable, write_whole
 from cgweno_dolfinx._output.render import draw_flat
 from cgweno_dolfinx._output.vtu import Piece
 from cgweno_dolfinx._runtime.parallel import collective
+from cgweno_dolfinx._space.norms import check_component
+from cgweno_dolfinx._space.spaces import degree_of
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 def can_draw() -> bool:
@@ -21,8 +25,10 @@ def can_draw() -> bool:
     return all(importlib.util.find_spec(name) for name in ("pyvista", "matplotlib"))
 
 
-def save_picture(u: fem.Function, path: str | os.PathLike, *, title: str = "") -> None:
-    """Draw ``u`` into a PNG file.
+def save_picture(
+    u: fem.Function, path: str | os.PathLike, *, title: str = "", component: int = 0
+) -> None:
+    """Draw ``u``, or one of its components, into a PNG file.
 
     The picture is a curve in 1D and a map in 2D, by Matplotlib. pyvista draws a surface, and in 3D
     a slice with the mid-value surface; without OpenGL, Matplotlib draws those from above. Rank 0
@@ -33,10 +39,14 @@ def save_picture(u: fem.Function, path: str | os.PathLike, *, title: str = "") -
         raise ImportError("pictures need pyvista and matplotlib; install the 'plot' extra")
     if target.suffix.lower() != ".png":
         raise ValueError(f"the picture is named {target}; use a name that ends in .png")
+    degree_of(u)
+    check_component(u, component)
     u.x.scatter_forward()
-    piece = Piece(u)
+    piece, values = Piece(u.function_space), Ghosted.of(u).array[:, component]
     is_flat = piece.geometry.gdim == piece.geometry.dim < 3
-    pieces = comm.gather(piece.samples() if is_flat else piece.content())
+    pieces = comm.gather(
+        (piece.points, piece.sample(values)) if is_flat else piece.content({name_of(u): values})
+    )
     with collective(comm):
         if comm.rank == 0:
             check_writable(target)

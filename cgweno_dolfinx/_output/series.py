@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 from xml.etree import ElementTree
 
+from cgweno_dolfinx._output.fields import Fields
 from cgweno_dolfinx._output.files import check_writable, write_whole
 from cgweno_dolfinx._output.vtu import Piece, document, quoted
 from cgweno_dolfinx._runtime.parallel import collective
@@ -16,6 +17,8 @@ from cgweno_dolfinx._solvers.solver import Solver
 
 class VTKOutput(Recorder):
     """Writes u and gamma as a series that ParaView and pyvista read.
+
+    A system is written by its components, with the fields that its law derives from them.
 
     The series is readable at every moment. A solver that has taken steps, or was restored from a
     checkpoint, extends it from its own time on; a new one starts it afresh.
@@ -35,7 +38,8 @@ class VTKOutput(Recorder):
 
     def _open(self, solver: Solver) -> float | None:
         comm = solver.u.function_space.mesh.comm
-        self._piece = Piece(solver.u)
+        self._fields = Fields(solver)
+        self._piece = Piece(self._fields.space)
         self._frames: list[tuple[float, str]] = []
         with collective(comm):
             check_writable(self._path)
@@ -48,14 +52,14 @@ class VTKOutput(Recorder):
 
     def _record(self, solver: Solver) -> None:
         comm = solver.u.function_space.mesh.comm
-        name = f"{len(self._frames):06d}"
+        name, fields = f"{len(self._frames):06d}", self._fields()
         pieces = [f"{name}-{rank}.vtu" for rank in range(comm.size)]
         with collective(comm):
-            write_whole(self._folder / pieces[comm.rank], self._piece.content(solver.gamma))
+            write_whole(self._folder / pieces[comm.rank], self._piece.content(fields, solver.gamma))
         self._frames.append((float(solver.t), f"{self._folder.name}/{name}.pvtu"))
         with collective(comm):
             if comm.rank == 0:
-                write_whole(self._folder / f"{name}.pvtu", self._piece.index(pieces))
+                write_whole(self._folder / f"{name}.pvtu", self._piece.index(fields, pieces))
                 self._write_index()
 
     def _read_index(self) -> list[tuple[float, str]]:

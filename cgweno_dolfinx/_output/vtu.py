@@ -14,7 +14,6 @@ from dolfinx import fem
 
 from cgweno_dolfinx._meshes.geometry import Geometry
 from cgweno_dolfinx._runtime import compat
-from cgweno_dolfinx._space.spaces import degree_of
 
 _LAGRANGE_CELLS = {"interval": 68, "triangle": 69, "quadrilateral": 70}
 _LAGRANGE_CELLS |= {"tetrahedron": 71, "hexahedron": 72}
@@ -42,51 +41,54 @@ def _array(name: str, values: np.ndarray, kind: str = "f8", components: int = 1)
     return f'<DataArray {attributes} format="binary">{encoded}</DataArray>\n'
 
 
+def _width(values: np.ndarray) -> int:
+    """ParaView takes only arrays of three components for vectors."""
+    return 1 if values.ndim == 1 else 3
+
+
 class Piece:
-    """The owned cells of a Function's mesh, with its values at their points.
+    """The owned cells of a space's mesh, with functions of that space at their points.
 
     Attributes:
-        nodes: Those points on the reference cell.
+        points, nodes: Those points, (cells, nodes, 3); and the same on the reference cell.
     """
 
-    def __init__(self, u: fem.Function) -> None:
-        space = u.function_space
-        self._u, self.geometry = u, Geometry(space.mesh)
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self._dofs, self.geometry = space.dofmap.list, Geometry(space.mesh)
         self._cell = space.mesh.topology.cell_name()
-        degree = max(degree_of(u), self.geometry.element.degree)
+        degree = max(space.ufl_element().embedded_superdegree, self.geometry.element.degree)
         nodes = compat.coordinate_element(self._cell, degree).basix_element.points
         self.nodes = np.ascontiguousarray(nodes[compat.vtk_order(space.mesh, len(nodes))])
         self._basis = space.ufl_element().basix_element.tabulate(0, self.nodes)[0, :, :, 0]
-        self._points = np.zeros((self.geometry.count, len(nodes), 3))
-        self._points[..., : self.geometry.gdim] = self.geometry.positions(self.nodes)
-        self._name = quoted("u" if u.name in ("f", "") else u.name)  # "f" is DOLFINx's default
+        self.points = np.zeros((self.geometry.count, len(nodes), 3))
+        self.points[..., : self.geometry.gdim] = self.geometry.positions(self.nodes)
 
-    def samples(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points, (cells, nodes, 3), and the values at them, (cells, nodes)."""
-        dofs = self._u.function_space.dofmap.list[: self.geometry.count]
-        return self._points, self._u.x.array[dofs] @ self._basis.T
+    def sample(self, values: np.ndarray) -> np.ndarray:
+        """A function at the points, (cells, nodes), from its dof values."""
+        return values[self._dofs[: self.geometry.count]] @ self._basis.T
 
-    def content(self, gamma: fem.Function | None = None) -> bytes:
-        """The .vtu file, with ``gamma`` as cell data."""
+    def content(self, fields: dict[str, np.ndarray], gamma: fem.Function | None = None) -> bytes:
+        """The .vtu file of some scalars, (dofs,), and vectors, with ``gamma`` as cell data."""
         count, cell_data = self.geometry.count, ""
         if gamma is not None:
             cell_data = _array('"gamma"', gamma.x.array[gamma.function_space.dofmap.list[:count]])
-        parts = [
-            self._mesh,
-            f"<PointData Scalars={self._name}>",
-            _array(self._name, self.samples()[1]),
-            f"</PointData><CellData>{cell_data}</CellData></Piece></UnstructuredGrid>\n",
-        ]
+        parts = [self._mesh, f"<PointData Scalars={quoted(next(iter(fields)))}>"]
+        for name, values in fields.items():
+            samples = np.zeros((*self.points.shape[:2], _width(values)))
+            for axis, component in enumerate(np.atleast_2d(values)):
+                samples[..., axis] = self.sample(component)
+            parts.append(_array(quoted(name), samples, components=_width(values)))
+        parts.append(f"</PointData><CellData>{cell_data}</CellData></Piece></UnstructuredGrid>\n")
         return document("UnstructuredGrid", "".join(parts))
 
     @functools.cached_property
     def _mesh(self) -> str:
         """The part of the file that is the same in every frame."""
-        count, each, _ = self._points.shape
+        count, each, _ = self.points.shape
         parts = [
             f'<UnstructuredGrid><Piece NumberOfPoints="{count * each}" NumberOfCells="{count}">\n',
             "<Points>",
-            _array('"points"', self._points, components=3),
+            _array('"points"', self.points, components=3),
             "</Points><Cells>",
             _array('"connectivity"', np.arange(count * each), "i8"),
             _array('"offsets"', np.arange(1, count + 1) * each, "i8"),
@@ -95,13 +97,15 @@ class Piece:
         ]
         return "".join(parts)
 
-    def index(self, files: list[str]) -> bytes:
+    def index(self, fields: dict[str, np.ndarray], files: list[str]) -> bytes:
         """The .pvtu file that joins the ranks' pieces."""
         array = '<PDataArray type="Float64" Name={} NumberOfComponents="{}"/>'.format
         parts = [
             '<PUnstructuredGrid GhostLevel="0">',
             "<PPoints>" + array('"points"', 3) + "</PPoints>",
-            f"<PPointData Scalars={self._name}>{array(self._name, 1)}</PPointData>",
+            f"<PPointData Scalars={quoted(next(iter(fields)))}>",
+            *(array(quoted(name), _width(values)) for name, values in fields.items()),
+            "</PPointData>",
             "<PCellData>" + array('"gamma"', 1) + "</PCellData>",
             *(f"<Piece Source={quoted(file)}/>" for file in files),
             "</PUnstructuredGrid>\n",

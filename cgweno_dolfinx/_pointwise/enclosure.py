@@ -1,6 +1,7 @@
 """True bounds on an expression, cell by cell, over ranges of the solution and of the time."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.intervals import Interval, enclose
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
-from cgweno_dolfinx._pointwise.translate import STATE, constant_value
+from cgweno_dolfinx._pointwise.translate import components_in, constant_value, states
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import LANES
 from cgweno_dolfinx._simd.tape import Tape, run
@@ -30,9 +31,11 @@ def _ends(name: Any, depends: Depends) -> tuple[Node, Node]:
 _RESOLUTION = graph.variable("resolution", Depends.STAGE)
 
 
-def _cut_to_mean_slope(slope: Interval, integral: Node, known: dict[Node, Interval]) -> Interval:
-    low, high = known[STATE]
-    least, most = enclose(integral, known | {STATE: (low - _RESOLUTION, high + _RESOLUTION)})
+def _cut_to_mean_slope(
+    slope: Interval, integral: Node, own: Node, known: dict[Node, Interval]
+) -> Interval:
+    low, high = known[own]
+    least, most = enclose(integral, known | {own: (low - _RESOLUTION, high + _RESOLUTION)})
     cap = graph.apply("select", _RESOLUTION, (most - least) / (_RESOLUTION * 2.0), 0.0)
     least, most = (graph.apply("min", graph.apply("max", end, -cap), cap) for end in slope)
     return least, most
@@ -51,35 +54,44 @@ def _is_steep(root: Node, known: dict[Node, Interval]) -> Node:
 class Enclosure:
     """Lower and upper bounds on a graph for each of some sites.
 
-    Dependence on x enters through the extreme values at the sites' points.
+    Dependence on x enters through the extreme values at the sites' points. The range of one
+    ``component`` of u is cut into pieces: by default, the first that the graph depends on.
 
-    If the graph is the derivative by u of ``integral``, its bounds are cut to the mean slope of
-    that over a width of ``resolution``. So a root, infinitely steep at zero, has bounds too.
+    If the graph is the derivative of ``integral`` by that, its bounds are cut to the mean slope
+    over a width of ``resolution``. So a root, infinitely steep at zero, has bounds too.
 
     Attributes:
         depends: What the graph depends on.
-        resolution: See above. The caller sets it.
     """
 
-    def __init__(self, root: Node, sites: Sites, time: Node, integral: Node | None = None) -> None:
-        self.depends, self.resolution = root.depends, 0.0
-        self._times = _ends("t", Depends.STAGE)
-        integral = integral if root.depends & Depends.STATE else None
-        tables = tables_of([root] if integral is None else [root, integral])
-        known = {STATE: _ends("u", Depends.STATE)}
+    def __init__(
+        self,
+        root: Node,
+        sites: Sites,
+        time: Node,
+        integral: Node | None = None,
+        component: int | None = None,
+    ) -> None:
+        self.depends, self._times = root.depends, _ends("t", Depends.STAGE)
+        self._own = own = [*components_in(root), 0][0] if component is None else component
+        integral = integral if own in components_in(root) else None
+        roots = [root] if integral is None else [root, integral]
+        self._others = [k for k in components_in(*roots) if k != own]
+        tables, u = tables_of(roots), states(1 + max([own, *self._others]))
+        known = {u[k]: _ends(("u", k), Depends.STATE) for k in (own, *self._others)}
         known |= {table: _ends(k, Depends.SPACE) for k, table in enumerate(tables)}
         given = [end for ends in known.values() for end in ends]
         known[time] = self._times
         bounds = enclose(root, known)
         if integral is not None:
-            bounds = _cut_to_mean_slope(bounds, integral, known)
+            bounds = _cut_to_mean_slope(bounds, integral, u[own], known)
         self._program = Program([*bounds, _is_steep(root, known)], given)
         self._tabulator = Tabulator(sites, tables)
-        self._tables = np.empty((len(sites.cells), 2 * len(tables)))
+        self._tables = np.empty((len(sites.cells), len(given) - 2))
         self._no_ranges = np.zeros((len(sites.cells), 2))
         self._bounds = np.empty((2, len(sites.cells)))
         self._site_of_lane = np.empty(LANES, dtype=np.int64)
-        uses = sum(node.operands.count(STATE) for node in graph.ordered([root]))
+        uses = sum(node.operands.count(u[own]) for node in graph.ordered([root]))
         self._is_tight = (
             uses <= 1 and graph.polynomial_degree(root, Depends.STATE, lambda _: 1) <= 2
         )
@@ -99,39 +111,36 @@ class Enclosure:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
-        if self._tables.size:
+        tables = self._tables[:, 2 * len(self._others) :]
+        if tables.size:
             for part, values in self._tabulator:
-                self._tables[part, 0::2] = values.min(axis=1)
-                self._tables[part, 1::2] = values.max(axis=1)
+                tables[part, 0::2], tables[part, 1::2] = values.min(axis=1), values.max(axis=1)
 
     def __call__(
         self,
         times: tuple[float, float],
         ranges: np.ndarray | None = None,
-        whole: tuple[float, float] = (0.0, 0.0),
+        whole: Sequence[tuple[float, float]] = (),
+        resolution: float = 0.0,
     ) -> np.ndarray:
         """The bounds, (2, sites). The next call overwrites them.
 
         Args:
             times: The first and last time.
-            ranges: The least and greatest u at each site, (sites, 2), if the graph depends on u.
-            whole: The least and greatest u anywhere.
+            ranges: The least and greatest u, (components, sites, 2), if the graph depends on u.
+            whole: The least and greatest value of each component anywhere.
+            resolution: See above.
         """
-        ends = dict(zip((*self._times, _RESOLUTION), (*times, self.resolution), strict=True))
+        ends = dict(zip((*self._times, _RESOLUTION), (*times, resolution), strict=True))
         tape = self._program.current(lambda n: ends[n] if n in ends else constant_value(n))
-        spacing = 0.0 if self._is_tight else (whole[1] - whole[0]) / _PIECES
-        if ranges is None or not self.depends & Depends.STATE:
-            ranges = self._no_ranges
-        self._bound(
-            tape,
-            ranges,
-            self._tables,
-            whole[0],
-            spacing,
-            self._site_of_lane,
-            self._bounds,
-            self._work,
-        )
+        low, high = whole[self._own] if whole else (0.0, 0.0)
+        spacing, own = 0.0 if self._is_tight else (high - low) / _PIECES, self._no_ranges
+        if ranges is not None and self.depends & Depends.STATE:
+            own = np.ascontiguousarray(ranges[self._own])
+            for place, k in enumerate(self._others):
+                self._tables[:, 2 * place : 2 * place + 2] = ranges[k]
+        results = self._site_of_lane, self._bounds, self._work
+        self._bound(tape, own, self._tables, low, spacing, *results)
         return self._bounds
 
 
@@ -173,10 +182,8 @@ def _widen(
     tape: Tape, site_of_lane: np.ndarray, filled: int, bounds: np.ndarray, work: np.ndarray
 ) -> None:
     """Take the pieces in the tape's lanes into their sites' bounds, halving them where it pays."""
-    registers, (least, most, steep) = (
-        tape.registers,
-        (tape.outputs[0], tape.outputs[1], tape.outputs[2]),
-    )
+    registers = tape.registers
+    least, most, steep = tape.outputs[0], tape.outputs[1], tape.outputs[2]
     lows, highs, sizes, settled, lower = work[0], work[1], work[2], work[3], work[4:]
     active = 0
     # Each halving runs the tape on the lower halves, and then on the upper.

@@ -11,6 +11,7 @@ from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.translate import constant_value
 from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._simd.lanes import LANES, batches, to_lanes
 
 
 class Sites:
@@ -72,6 +73,12 @@ class Tabulator:
             for k, column in enumerate(self._evaluate(partial(self._input, part, {}))):
                 values[..., k] = column
             yield part, values
+
+    def fill(self, table: np.ndarray) -> None:
+        """Write the values to ``table``, (batches, points * graphs, LANES)."""
+        if table.size:
+            for part, values in self:
+                table[part.start // LANES : batches(part.stop)] = to_lanes(values)
 
     def values(self) -> np.ndarray:
         """All the values at once."""

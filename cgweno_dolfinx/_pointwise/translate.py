@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from cgweno_dolfinx._pointwise.graph import Depends, Node, apply, call, number, variable
+from cgweno_dolfinx._pointwise.graph import Depends, Node, apply, call, inputs, number, variable
 from cgweno_dolfinx._pointwise.records import Reading
 
 _SAME_MEANING = {
@@ -49,8 +49,8 @@ class UntranslatableError(ValueError):
 class Source(NamedTuple):
     """Names an input: where its values come from, and which component.
 
-    ``kind`` is "u", "gradient", "x", "normal", "inverse frame", "constant" (``origin`` is a DOLFINx
-    Constant) or "field" (``origin`` is a scalar UFL expression, which DOLFINx evaluates).
+    ``kind`` is "u", "means", "gradient", "x", "normal", "inverse frame", "constant" (``origin`` is
+    a DOLFINx Constant) or "field" (``origin`` is a scalar UFL expression, which DOLFINx evaluates).
     """
 
     kind: str
@@ -58,12 +58,19 @@ class Source(NamedTuple):
     origin: Any = None
 
 
-STATE = variable(Source("u"), Depends.STATE)
+def states(count: int, kind: str = "u") -> list[Node]:
+    """The inputs for the components of the solution, or of its outflow "means"."""
+    return [variable(Source(kind, (k,)), Depends.STATE) for k in range(count)]
 
 
-def gradient(axis: int) -> Node:
-    """The input for a partial derivative of the solution."""
-    return variable(Source("gradient", (axis,)), Depends.STATE)
+def gradients(count: int, dim: int) -> list[Node]:
+    """The inputs for the partial derivatives of the components, those of the first one first."""
+    return [variable(Source("gradient", part), Depends.STATE) for part in np.ndindex(count, dim)]
+
+
+def components_in(*roots: Node) -> list[int]:
+    """The components of the solution that some graphs depend on, in order."""
+    return sorted(node.value.component[0] for node in inputs(roots) if node.value.kind == "u")
 
 
 def inverse_frame(entry: int) -> Node:
@@ -77,14 +84,14 @@ def constant_value(node: Node) -> float:
 
 
 class Translator:
-    """Translates expressions in the Function ``u`` and the solver's own Constants.
+    """Translates expressions in the Functions ``u`` and ``means``, and the solver's own Constants.
 
     It resolves indices itself, since UFL's ``expand_indices`` takes every component of a vector
     variable for the first, and copies each shared part of an expression.
     """
 
-    def __init__(self, u: Any, *own_constants: Any) -> None:
-        self._u, self._own = u, own_constants
+    def __init__(self, u: Any, *own_constants: Any, means: Any = None) -> None:
+        self._u, self._means, self._own = u, means, own_constants
         # Each entry keeps alive what its id stands for. Holding the root would not do: when UFL
         # finds two expressions equal, it gives one the operands of the other.
         self._lowered: dict[int, tuple[Any, Any]] = {}
@@ -141,10 +148,11 @@ class Translator:
         return _REWRITTEN[kind](*operands)
 
     def _input(self, base: Any, component: _Part) -> Node:
-        if base is self._u:
-            return STATE
+        if base is self._u or base is self._means:
+            kind = "u" if base is self._u else "means"
+            return variable(Source(kind, component or (0,)), Depends.STATE)
         if isinstance(base, classes.Grad) and base.ufl_operands[0] is self._u:
-            return gradient(component[0])
+            return variable(Source("gradient", (0, *component)[-2:]), Depends.STATE)
         if isinstance(base, classes.SpatialCoordinate):
             return variable(Source("x", component), Depends.SPACE)
         if isinstance(base, classes.FacetNormal):

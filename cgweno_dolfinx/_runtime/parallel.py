@@ -12,6 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+Ranges = list[tuple[float, float]]  # the least and the greatest value of each component
+
 _PATIENCE = 15.0  # seconds that a failed rank waits for the others before it aborts the job
 _SIDE_CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.Free())
 
@@ -98,6 +100,13 @@ def value_range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
     """The least and greatest value on any rank; (-inf, inf) if there is a NaN."""
     low, high = maxima(comm, -values.min(initial=np.inf), values.max(initial=-np.inf))
     return -low, high
+
+
+def column_ranges(comm: MPI.Comm, values: np.ndarray) -> Ranges:
+    """As ``value_range``, for each column."""
+    ends = [end for c in values.T for end in (-c.min(initial=np.inf), c.max(initial=-np.inf))]
+    ends = maxima(comm, *ends)
+    return [(-low, high) for low, high in zip(ends[::2], ends[1::2], strict=True)]
 
 
 def send_rows(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from cgweno_dolfinx._runtime.sizes import SENSOR_DEGREE, check_sensor_degree
 from cgweno_dolfinx._schemes import tuning
+from cgweno_dolfinx._schemes.tuning import Waves
 
 
 class Stabilization(NamedTuple):
@@ -81,6 +82,7 @@ class Scheme:
         mass: ``"consistent"`` or ``"lumped"``. Lumping needs no solves. It is Gauss-Lobatto
             collocation on intervals and affine boxes; on simplices it needs degree 1.
         bounds: ``(low, high)``, within which every nodal value stays. Either may be ``None``.
+            A system takes one pair for all its components, or one for each.
         recovery: How the continuous gradient is found: by L2 ``"projection"``, or by weighted
             nodal ``"averaging"``, with no solve. With lumped mass the two are the same.
         stencil: The candidates: the ``"face"`` neighbours, all the ``"vertex"`` neighbours, or
@@ -96,7 +98,8 @@ class Scheme:
         overintegrate: Integrate the flux with p + 2 Gauss points a direction, also with lumped
             mass. A nonlinear flux then needs less viscosity at a shock.
         local_bounds: After each step, keep every value within the extremes that can have reached
-            it, and level the ripples beside fronts. Smooth peaks are left alone.
+            it, and level the ripples beside fronts. Smooth peaks are left alone. A system
+            can have them only if df/du is diagonal.
         sensor: Replaces the WENO sensor. It takes the solution as a Function and returns gamma,
             in [0, 1], for each cell of the rank (with or without the ghost cells).
         preset: Whose values ``None`` stands for: ``"published"`` or ``"sharp"``. The
@@ -110,7 +113,7 @@ class Scheme:
     epsilon: float | None = None
     low_order_factor: float | None = 1.0
     mass: str | None = "consistent"
-    bounds: tuple[float | None, float | None] | None = None
+    bounds: Any = None
     recovery: str = "projection"
     stencil: str = "face"
     r: int | None = None
@@ -141,9 +144,7 @@ class Scheme:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
 
     @classmethod
-    def sharp(
-        cls, bounds: tuple[float | None, float | None] | None = None, **changes: Any
-    ) -> Scheme:
+    def sharp(cls, bounds: Any = None, **changes: Any) -> Scheme:
         """The preset for real work: sharp fronts that do not ring, few solves and long steps.
 
         Args:
@@ -160,7 +161,13 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
+def _checked_bounds(bounds: Any) -> tuple:
+    if hasattr(bounds, "__len__") and any(hasattr(pair, "__len__") for pair in bounds):
+        return tuple(_checked_pair((None, None) if pair is None else pair) for pair in bounds)
+    return _checked_pair(bounds)
+
+
+def _checked_pair(bounds: Any) -> tuple[float | None, float | None]:
     pair = tuple(bounds) if hasattr(bounds, "__len__") else ()
     if len(pair) != 2 or not all(end is None or is_number(end) for end in pair):
         raise ValueError(f"bounds is {bounds!r}; use (low, high), each a number or None")
@@ -186,15 +193,28 @@ class Parameters:
     overintegrate: bool
     local_bounds: bool
 
+    def bounds(self, count: int) -> list[tuple[float, float]]:
+        """The bounds of each of some components, which are infinite where none are given."""
+        given: Any = self.scheme.bounds or (None, None)
+        pairs = given if isinstance(given[0], tuple) else [given] * count
+        if len(pairs) != count:
+            raise ValueError(f"bounds has {len(pairs)} pairs, and u has {count} component(s)")
+        return [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in pairs]
+
     @classmethod
-    def of(cls, scheme: Scheme, cell: str, degree: int, linear: bool, steady: bool) -> Parameters:
+    def of(cls, scheme: Scheme, cell: str, degree: int, waves: Waves, steady: bool) -> Parameters:
         local_bounds = scheme.local_bounds
         if local_bounds is None:
             is_default = scheme.preset == "sharp" and scheme.method == "weno" and not steady
-            local_bounds = is_default and degree <= SENSOR_DEGREE
+            local_bounds = is_default and degree <= SENSOR_DEGREE and waves is not Waves.COUPLED
+        if local_bounds and waves is Waves.COUPLED:
+            raise ValueError(
+                "local_bounds needs a diagonal df/du: where the flux couples the components, their "
+                "waves make new extrema"
+            )
         if local_bounds or (scheme.method == "weno" and scheme.sensor is None):
             check_sensor_degree(degree)
-        values = tuning.defaults(scheme.preset, cell, degree, linear, steady)._asdict()
+        values = tuning.defaults(scheme.preset, cell, degree, waves, steady)._asdict()
         if scheme.neighbor_weight is not None:
             values["r"] = 2.0
         for name in values:

@@ -1,9 +1,18 @@
 """The measured defaults of the two presets. docs/schemes.md gives the reasons."""
 
+import enum
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 _T = TypeVar("_T")
+
+
+class Waves(enum.Enum):
+    """A flux carries each component by itself, linearly or not; or it couples them."""
+
+    LINEAR = enum.auto()
+    NONLINEAR = enum.auto()
+    COUPLED = enum.auto()
 
 
 class Defaults(NamedTuple):
@@ -37,12 +46,12 @@ def _for_degree(values: Sequence[_T], degree: int) -> _T:
     return values[min(degree, len(values)) - 1]
 
 
-def defaults(preset: str, cell: str, degree: int, linear: bool, steady: bool) -> Defaults:
-    """The preset's parameters for an element, and a flux that is linear in u or not."""
+def defaults(preset: str, cell: str, degree: int, waves: Waves, steady: bool) -> Defaults:
+    """The preset's parameters for an element and a kind of flux."""
     if preset == "published":
-        values = _published(cell, degree, linear)
+        values = _published(cell, degree, waves is Waves.LINEAR)
     else:
-        values = _sharp(cell, degree, linear and not steady)
+        values = _sharp(cell, degree, Waves.NONLINEAR if steady else waves)
     # Extending a polynomial magnifies its error about tenfold with each degree. Were the weight not
     # lowered to match, the sensor would feed on that error in smooth regions.
     return values._replace(
@@ -57,9 +66,11 @@ def _published(cell: str, degree: int, linear: bool) -> Defaults:
     return Defaults(1.0, 1.0, weight, float(r), 1.0)
 
 
-def _sharp(cell: str, degree: int, contacts_only: bool) -> Defaults:
+def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
     mass = "lumped" if degree == 1 or cell not in ("triangle", "tetrahedron") else "consistent"
-    if contacts_only:
+    if waves is Waves.COUPLED:
+        return Defaults(0.4, 2.0, 0.01, 2.0, 0.5, mass)
+    if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
         mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses
         return Defaults(0.1, 1.0, 1e-8, 2.0, 0.25, mass, split=True)

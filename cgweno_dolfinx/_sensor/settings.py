@@ -17,10 +17,17 @@ SMOOTH_RATIO = 2.0
 # no discord if its candidates' weighted differences from it add up to less than this part of it.
 _AGREEMENT = {2: 0.5}
 _RELATIVE_EPSILON = 1e-6
+ROUND_OFF = 1e-7  # of a constant: less than this is no range to measure against
+FAINT = 1.0  # of a positive quantity: the least unit for it, however small its range
 
 
 class Settings(NamedTuple):
-    """The sensor's constants, for data that has been divided by ``scale``."""
+    """The sensor's constants, for data that has been divided by ``scale``.
+
+    Attributes:
+        column: Which of the sensor's values to read.
+        is_local: Whether they are positive, and a cell's unit is at most its own greatest one.
+    """
 
     scale: float
     epsilon: float
@@ -30,13 +37,21 @@ class Settings(NamedTuple):
     beta_exponent: float
     skip_smooth: bool
     agreement: float
+    column: int
+    is_local: bool
 
     @classmethod
-    def of(cls, parameters: Parameters, low: float, high: float) -> "Settings":
+    def of(
+        cls,
+        parameters: Parameters,
+        low: float,
+        high: float,
+        column: int = 0,
+        is_local: bool = False,
+    ) -> "Settings":
         """The constants for data between ``low`` and ``high``."""
         scheme = parameters.scheme
-        # The round-off in a constant is no range to measure against.
-        scale = max(high - low, 1e-7 * max(abs(low), abs(high)), 1e-300)
+        scale = max(high - low, ROUND_OFF * max(abs(low), abs(high)), 1e-300)
         exponent = float(scheme.beta_exponent)
         epsilon = _RELATIVE_EPSILON
         if scheme.epsilon is not None:
@@ -45,8 +60,18 @@ class Settings(NamedTuple):
             )
         weight, q = parameters.neighbor_weight, parameters.q
         agreement = weight * _AGREEMENT.get(parameters.degree, 1e-100)
+        is_local, skips = is_local and scheme.epsilon is None, bool(scheme.skip_smooth)
         return cls(
-            scale, epsilon, weight, q, parameters.r, exponent, bool(scheme.skip_smooth), agreement
+            float(scale),
+            epsilon,
+            weight,
+            q,
+            parameters.r,
+            exponent,
+            skips,
+            agreement,
+            column,
+            is_local,
         )
 
 

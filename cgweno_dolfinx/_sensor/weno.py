@@ -6,19 +6,24 @@ from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._sensor.barycenters import BarycenterCandidates
 from cgweno_dolfinx._sensor.polynomials import Polynomials
-from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
+from cgweno_dolfinx._sensor.settings import FAINT, FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._sensor.surfaces import extensions
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class WenoSensor:
-    """Computes gamma for the owned cells from the values of ``state``."""
+    """Computes gamma for the owned cells from ``values``, (dofs, columns), and their ``dofs``."""
 
     def __init__(
-        self, grid: Discretization, parameters: Parameters, neighbors: Neighbors, state: Ghosted
+        self,
+        grid: Discretization,
+        parameters: Parameters,
+        neighbors: Neighbors,
+        values: np.ndarray,
+        dofs: np.ndarray,
     ) -> None:
-        self._grid, self._state, scheme = grid, state, parameters.scheme
+        self._grid, self._values, self._dofs, scheme = grid, values, dofs, parameters.scheme
         self._neighbors, self.discord = neighbors, np.zeros(grid.count)
         self._polynomials = Polynomials(grid, scheme)
         size = len(self._polynomials.exponents)
@@ -41,19 +46,25 @@ class WenoSensor:
 
     def __call__(self, settings: Settings, gamma: np.ndarray) -> None:
         """Fill ``gamma``, which has an entry for each owned cell."""
-        self._project(settings.scale)
+        values = self._values[self._dofs, settings.column]
+        self._project(values, settings.scale)
+        units = np.ones((len(values), 1))
+        if settings.is_local:
+            sizes = abs(values).max(axis=1, keepdims=True) / settings.scale
+            units = np.minimum(sizes, np.maximum(FAINT * sizes, 1.0))
         own = self._coordinates(self._coefficients.owned[:, None], slice(None))
-        own_roughness = _roughness(own, settings)
+        own_roughness = _roughness(own, units, settings)
         cells = self._troubled(own_roughness) if settings.skip_smooth else slice(None)
-        own, own_roughness = own[cells], own_roughness[cells]
+        own, own_roughness, units = own[cells], own_roughness[cells], units[cells]
         others = self._coordinates(self._candidates(cells), cells)
 
         # The nonlinear weights, each divided by the cell's own (epsilon + beta)^-r.
         linear = settings.weight * self._present[cells]
-        weights = linear * (own_roughness / _roughness(others, settings)) ** settings.r
+        weights = linear * (own_roughness / _roughness(others, units, settings)) ** settings.r
         total = 1 - linear.sum(axis=1) + weights.sum(axis=1)
         change = np.einsum("cl,clm->cm", weights, others - own) / total[:, None]
-        ratio = np.linalg.norm(change, axis=1) / (np.linalg.norm(own[:, 0], axis=1) + FLAT)
+        size = np.linalg.norm(own[:, 0], axis=1) + FLAT * units[:, 0]
+        ratio = np.linalg.norm(change, axis=1) / size
         self.discord[:] = 0.0
         slopes = np.linalg.norm((others - own)[..., : self._grid.dim], axis=2)
         doubt = np.clip(ratio * total / settings.agreement - 1, 0, 1)
@@ -61,8 +72,7 @@ class WenoSensor:
         gamma[:] = 1.0
         gamma[cells] = 1 - np.minimum(ratio, 1) ** settings.q
 
-    def _project(self, scale: float) -> None:
-        values = self._state.array[self._grid.dofs, 0]
+    def _project(self, values: np.ndarray, scale: float) -> None:
         first = values[:, :1]  # taken out, so that a constant has no derivatives at all
         coefficients = self._coefficients.owned
         coefficients[:] = _each(self._projection, (values - first)[:, None] / scale)[:, 0]
@@ -94,10 +104,12 @@ class WenoSensor:
         return np.flatnonzero(own_roughness[:, 0] > SMOOTH_RATIO * smoothest)
 
 
-def _roughness(coordinates: np.ndarray, settings: Settings) -> np.ndarray:
+def _roughness(coordinates: np.ndarray, units: np.ndarray, settings: Settings) -> np.ndarray:
     """epsilon + beta."""
     squares = np.einsum("clm,clm->cl", coordinates, coordinates)
-    return settings.epsilon + squares ** (settings.beta_exponent / 2)
+    return settings.epsilon * units**settings.beta_exponent + squares ** (
+        settings.beta_exponent / 2
+    )
 
 
 def _each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from cgweno_dolfinx._equations.reader import deep_expressions
 from cgweno_dolfinx._forms.linearization import Linearization
 from cgweno_dolfinx._mass.options import configure
 from cgweno_dolfinx._operators.setup import Setup, set_up
-from cgweno_dolfinx._runtime.parallel import sums, value_range
+from cgweno_dolfinx._runtime.parallel import column_ranges, sums
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 
 _RESTART = 30  # iterations with one preconditioner
@@ -73,6 +73,8 @@ def solve_steady(
         raise ValueError(f"rtol is {rtol!r}; use a number between 0 and 1")
     if getattr(scheme, "bounds", None) is not None or getattr(scheme, "local_bounds", None):
         raise ValueError("solve_steady cannot enforce bounds; leave them out, or step in time")
+    if getattr(u, "ufl_shape", ()) or getattr(law, "positive", None) is not None:
+        raise ValueError("solve_steady takes a scalar law without positive; step others in time")
     setup = set_up(law, u, scheme, backend, None, jit_options, steady=True)
     state, operator = setup.state, setup.operator
     state.begin_step()
@@ -156,8 +158,8 @@ class _Iteration:
         operator, state = self._operator, self._values
         state.owned[:, 0] = values
         state.update_ghosts()
-        operator.set_range(*value_range(self._comm, state.owned))
-        operator.sense()
+        operator.set_ranges(0.0, column_ranges(self._comm, state.owned))
+        operator.sense(0.0)
         operator.update_viscosity(0.0)
 
     def _factor(self) -> None:

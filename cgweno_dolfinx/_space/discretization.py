@@ -21,6 +21,7 @@ class Discretization:
 
     Attributes:
         dofs: (cells, dofs of a cell).
+        facet_nodes: (facets of a cell, nodes of a facet): their numbers in the cell.
         gauss: A rule that is exact for the mass matrix of an affine cell, and for the integral
             of a basis function on any cell.
         nodal: A rule on the nodes.
@@ -38,6 +39,7 @@ class Discretization:
         self.element = space.ufl_element().basix_element
         self.degree = degree = self.element.embedded_superdegree
         self.dofs = space.dofmap.list[: self.count]
+        self.facet_nodes = np.array(self.element.entity_closure_dofs[self.dim - 1])
 
         bend = 0 if geometry.affine else self.dim * (geometry.element.degree - 1)
         bend += 0 if geometry.affine or geometry.is_simplex else self.dim - 1
@@ -147,9 +149,14 @@ class Discretization:
         """Reference points on every owned cell."""
         return Sites(self.geometry, points, None, self.jit_options)
 
-    def facet_sites(self, facets: np.ndarray) -> Sites:
-        """The quadrature points on some of the boundary's facets."""
-        return Sites(self.geometry, self.facet_rule.points, facets, self.jit_options)
+    def facet_sites(self, facets: np.ndarray, at_nodes: bool = False) -> Sites:
+        """The quadrature points, or the nodes, on some of the boundary's facets."""
+        points = self.element.points[self.facet_nodes] if at_nodes else self.facet_rule.points
+        return Sites(self.geometry, points, facets, self.jit_options)
+
+    def facet_dofs(self, facets: np.ndarray) -> np.ndarray:
+        """The dofs at the nodes of some facets: (facets, nodes)."""
+        return self.dofs[facets[:, :1], self.facet_nodes[facets[:, 1]]]
 
     def check_orientation(self, rule: Rule) -> None:
         """Raise on all ranks unless each cell's Jacobian has one sign at the rule's points."""

@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._runtime.sizes import check_size
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -49,11 +50,7 @@ def _tensor_bernstein(cell: basix.CellType, degree: int) -> Any:
     A coefficient is a combination of the values at the equispaced points on its entity's closure.
     """
     nodal = basix.create_element(basix.ElementFamily.P, cell, degree, _VARIANTS["lagrange"])
-    powers = np.rint(nodal.points * degree).astype(int)
-    binomials = np.array([math.comb(degree, k) for k in range(degree + 1)])
-    x = nodal.points[:, None]
-    values = (binomials[powers] * x**powers * (1 - x) ** (degree - powers)).prod(axis=-1)
-    functionals = np.linalg.inv(values)
+    functionals = np.linalg.inv(bernstein_values(nodal))
     points: list[list[np.ndarray]] = [[], [], [], []]
     matrices: list[list[np.ndarray]] = [[], [], [], []]
     for dim, entities in enumerate(nodal.entity_dofs):
@@ -77,16 +74,36 @@ def _tensor_bernstein(cell: basix.CellType, degree: int) -> Any:
     )
 
 
+def bernstein_values(element: Any) -> np.ndarray:
+    """The Bernstein polynomials at a Lagrange element's nodes, each numbered as its nearest one."""
+    degree, x = element.embedded_superdegree, element.points
+    lattice = basix.create_element(element.family, element.cell_type, degree, _VARIANTS["lagrange"])
+    powers = np.rint(lattice.points * degree).astype(int)
+    # A box is a product of intervals, which are simplices.
+    is_simplex = element.cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron)
+    values = np.ones((len(x), len(x)))
+    for axes in [slice(None)] if is_simplex else [[axis] for axis in range(x.shape[1])]:
+        places = np.column_stack([x[:, axes], 1 - x[:, axes].sum(axis=1)])
+        counts = np.column_stack([powers[:, axes], degree - powers[:, axes].sum(axis=1)])
+        ways = [math.factorial(degree) / math.prod(map(math.factorial, row)) for row in counts]
+        values *= ways * (np.where(places > 1e-14, places, 0.0)[:, None] ** counts).prod(axis=-1)
+    return values
+
+
 def degree_of(u: Any) -> int:
-    """The degree of ``u``, which must be a scalar, continuous, piecewise polynomial Function."""
+    """The degree of ``u``, which must be a continuous, piecewise polynomial scalar or vector."""
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}")
     if u.x.array.dtype != np.float64:
         raise ValueError(f"u holds {u.x.array.dtype} values; use float64")
     space = u.function_space
     element = space.ufl_element()
-    advice = 'use a scalar, continuous space such as fem.functionspace(mesh, ("Lagrange", 2))'
-    if u.ufl_shape != () or element.is_mixed or element.is_quadrature:
+    advice = (
+        'use a scalar, continuous space such as fem.functionspace(mesh, ("Lagrange", 2)), or '
+        '("Lagrange", 2, (m,)) for a system of m equations'
+    )
+    is_blocked = u.ufl_shape in ((), (space.dofmap.index_map_bs,))
+    if not is_blocked or element.is_mixed or element.is_quadrature:
         raise ValueError(f"u has the element {element}, of shape {u.ufl_shape}; {advice}")
     if len(space.component()) > 0:
         raise ValueError("u is a view of a mixed or vector Function; collapse() it first")
@@ -102,30 +119,38 @@ def degree_of(u: Any) -> int:
     return polynomials.embedded_superdegree
 
 
+def blocked(space: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """Tensors with components in a scalar space. If that is as DOLFINx made it, the nodes agree."""
+    if not shape:
+        return space
+    return fem.functionspace(space.mesh, basix.ufl.blocked_element(space.ufl_element(), shape))
+
+
 class WorkingBasis:
-    """The space of a user's Function in the Gauss-Lobatto basis, in which the solver works.
+    """The scalar space in the Gauss-Lobatto basis, in which the solver works on each component.
 
     Attributes:
         given, space: The user's space, and the solver's.
-        is_same: Whether they have the same basis.
+        is_same: Whether they have the same basis and numbering, as a collapsed space need not.
+        to_nodal: The matrix from a cell's dofs in the one to those in the other.
     """
 
     def __init__(self, u: fem.Function) -> None:
-        degree, given = degree_of(u), u.function_space
-        theirs = given.ufl_element().basix_element
-        ours = basix.create_element(
-            basix.ElementFamily.P, theirs.cell_type, degree, _VARIANTS["gauss-lobatto"]
-        )
-        self._to_nodal = theirs.tabulate(0, ours.points)[0, :, :, 0]
-        self.is_same = np.allclose(self._to_nodal, np.eye(ours.dim), rtol=0, atol=1e-12)
-        self.given = given
-        self.space = given if self.is_same else create_space(given.mesh, degree)
-        self._from_nodal = np.linalg.inv(self._to_nodal)
+        self.given = given = u.function_space
+        self.space = create_space(given.mesh, degree_of(u))
+        theirs, ours = (space.ufl_element().basix_element for space in (given, self.space))
+        self.to_nodal = theirs.tabulate(0, ours.points)[0, :, :, 0]
+        self._same_basis = np.allclose(self.to_nodal, np.eye(ours.dim), rtol=0, atol=1e-12)
+        is_same = self._same_basis and np.array_equal(given.dofmap.list, self.space.dofmap.list)
+        self.is_same = not maxima(given.mesh.comm, not is_same)[0]
+        if self.is_same and not u.ufl_shape:
+            self.space = given
+        self._from_nodal = np.linalg.inv(self.to_nodal)
         self._dofs = given.dofmap.list, self.space.dofmap.list
 
     def read(self, theirs: Ghosted, ours: Ghosted) -> None:
         """Set ``ours`` to the same function as ``theirs``, whose ghosts are up to date."""
-        self._convert(theirs, self._to_nodal, ours, *self._dofs)
+        self._convert(theirs, self.to_nodal, ours, *self._dofs)
 
     def write(self, ours: Ghosted, theirs: Ghosted) -> None:
         """The reverse of ``read``."""
@@ -142,7 +167,10 @@ class WorkingBasis:
         if self.is_same:
             target.array[:] = source.array
             return
-        values = source.array[source_dofs, 0]
-        # Both bases add up to one; taking out a value keeps constants exact.
-        target.array[target_dofs, 0] = (values - values[:, :1]) @ matrix.T + values[:, :1]
+        for theirs, ours in zip(source.array.T, target.array.T, strict=True):
+            values = theirs[source_dofs]
+            if not self._same_basis:
+                # Both bases add up to one; taking out a value keeps constants exact.
+                values = (values - values[:, :1]) @ matrix.T + values[:, :1]
+            ours[target_dofs] = values
         target.update_ghosts()

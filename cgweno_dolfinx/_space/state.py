@@ -6,10 +6,10 @@ import math
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._runtime.parallel import value_range
+from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges
 from cgweno_dolfinx._schemes.scheme import is_number
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.spaces import WorkingBasis
+from cgweno_dolfinx._space.spaces import WorkingBasis, blocked
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
@@ -61,6 +61,7 @@ class State:
     Attributes:
         given, solution: The user's Function, and its values. They change by whole steps only.
         u, values: The copy, which holds the current stage, and its values.
+        width: The number of components; 1 for a scalar.
         initial: The initial data, whose trace is the default outside state.
         t: The Constant that holds the time of the current stage.
         gamma: The DG0 Function that holds the sensor.
@@ -70,21 +71,27 @@ class State:
     def __init__(self, given: fem.Function, jit_options: dict | None) -> None:
         self.given, self.solution, self.basis = given, Ghosted.of(given), WorkingBasis(given)
         self.grid = grid = Discretization(self.basis.space, jit_options)
-        self.u, self.initial = fem.Function(grid.space, name="u"), fem.Function(grid.space)
+        space = blocked(grid.space, given.ufl_shape)
+        self.u, self.initial = fem.Function(space, name="u"), fem.Function(space)
         self.values, self.gamma = Ghosted.of(self.u), grid.cell_function("gamma")
+        self.width = self.values.array.shape[1]
         self.t, self.clock, self.is_new = fem.Constant(grid.mesh, 0.0), Clock(), False
 
-    def read(self) -> tuple[float, float]:
-        """Take up the user's Function as it is now, and return its range."""
+    def read(self) -> Ranges:
+        """Take up the user's Function as it is now, and return its ranges."""
         self.clock.check()
         self.solution.update_ghosts()
         self.basis.read(self.solution, self.values)
-        low, high = value_range(self.grid.comm, self.values.owned)
-        if not np.isfinite(high - low):
+        whole = self.ranges()
+        if not all(math.isfinite(high - low) for low, high in whole):
             raise ValueError("u holds NaN or infinite values; give finite initial data")
-        return low, high
+        return whole
 
-    def begin_step(self) -> tuple[float, float]:
+    def ranges(self) -> Ranges:
+        """The range of each component of the values."""
+        return column_ranges(self.grid.comm, self.values.owned)
+
+    def begin_step(self) -> Ranges:
         """As ``read``. Until a step has been taken, the values are also the initial data."""
         whole = self.read()
         if self.clock.steps == 0:
@@ -95,13 +102,13 @@ class State:
         """Give the values to the user's Function."""
         self.basis.write(self.values, self.solution)
 
-    def save(self) -> tuple[Clock, list[np.ndarray]]:
-        """The clock, and the present and the initial values."""
+    def save(self) -> tuple[Clock, np.ndarray]:
+        """The clock, and the present and the initial values side by side: (dofs, 2 * width)."""
         self.begin_step()
-        return self.clock, [self.u.x.array, self.initial.x.array]
+        return self.clock, np.hstack([self.values.array, Ghosted.of(self.initial).array])
 
     def restore(self, clock: Clock, fields: np.ndarray) -> None:
         """The reverse of ``save``."""
         self.clock, self.is_new = clock, True
-        self.u.x.array[:], self.initial.x.array[:] = fields
+        self.values.array[:], Ghosted.of(self.initial).array[:] = np.hsplit(fields, 2)
         self.write()

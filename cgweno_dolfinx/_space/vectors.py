@@ -1,4 +1,4 @@
-"""Arrays that are spread over the ranks, with ghost rows."""
+"""Arrays that are spread over the ranks: by dofs, with ghost rows, or by cells."""
 
 import functools
 from typing import Any
@@ -7,6 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import la
+
+from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._simd.lanes import LANES, batches, rows
 
 
 class Ghosted:
@@ -33,6 +36,13 @@ class Ghosted:
         if self._is_shared:
             self._vector.scatter_reverse(la.InsertMode.add)
 
+    def scale(self, factors: np.ndarray) -> None:
+        """Multiply each owned row by its factor, (owned rows, 1)."""
+        if self.array.shape[1] == 1:
+            self.owned *= factors
+        else:  # NumPy is slow to broadcast along a short last axis
+            _scale(self.owned, factors)
+
     def share_maxima(self) -> None:
         """Give every copy of an entry the greatest value of them all."""
         if self._is_shared:
@@ -56,3 +66,27 @@ class Ghosted:
         """A view of a Function's values."""
         dofmap = function.function_space.dofmap
         return cls(dofmap.index_map, dofmap.index_map_bs, function.x)
+
+
+@kernel
+def _scale(values: np.ndarray, factors: np.ndarray) -> None:
+    for row in range(len(values)):
+        factor = factors[row, 0]
+        for column in range(values.shape[1]):
+            values[row, column] *= factor
+
+
+class CellVector:
+    """Values that each owned cell has to itself, one for each of its dofs and each component.
+
+    Attributes:
+        array: (components, batches, dofs of a cell, LANES).
+    """
+
+    def __init__(self, cells: int, size: int, width: int) -> None:
+        self.array = rows(width, batches(cells), size)
+
+    @staticmethod
+    def places(cells: np.ndarray, dofs: np.ndarray, size: int) -> np.ndarray:
+        """Where some cells' own dofs lie, counted through one component's array."""
+        return (cells // LANES * size + dofs) * LANES + cells % LANES

@@ -24,11 +24,12 @@ class Compression:
 
     def __init__(self, setup: Setup) -> None:
         grid, form = setup.state.grid, of_flux(setup.traits)
-        self._operator, self._traits, self._rate = setup.operator, setup.traits, grid.vector()
+        self._operator, self._traits = setup.operator, setup.traits
+        self._rate = grid.vector(setup.state.width)
         self._level, self._backend = Ghosted.of(form.u), setup.create_backend(form, Metric(grid))
         # Where the velocity jumps, a consistent mass matrix would spread ripples into the bounds.
         self._mass = DiagonalMass(grid, grid.gauss) if grid.degree == 1 else setup.masses.rate
-        self._known: tuple[np.ndarray, float] = np.empty((0, 0)), 0.0
+        self._known: tuple[np.ndarray, np.ndarray] = np.empty((0, 0, 0)), np.empty(0)
         self._known_for: Any = None
 
     def refresh(self) -> None:
@@ -36,37 +37,35 @@ class Compression:
         self._backend.refresh()
         self._known_for = None
 
-    def polynomials(self, t: float) -> tuple[np.ndarray, float]:
-        """The coefficients, (dofs, terms), from the highest power; and the constant's origin."""
+    def polynomials(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, (components, dofs, terms), highest power first; and their origins."""
         traits = self._traits
-        case = traits.flux_varies_in_time and t, traits.is_linear or self._operator.range
+        case = traits.flux_varies_in_time and t, traits.is_linear or self._operator.ranges
         if case != self._known_for:
-            self._known = self._linear(t) if traits.is_linear else self._interpolated(t)
-            self._known_for = case
+            coefficients, centers = self._linear(t) if traits.is_linear else self._interpolated(t)
+            self._known, self._known_for = (np.ascontiguousarray(coefficients), centers), case
         return self._known
 
-    def _linear(self, t: float) -> tuple[np.ndarray, float]:
+    def _linear(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         slope = self._at(t, 1.0)
-        if self._traits.is_homogeneous:
-            return np.column_stack([slope, np.zeros_like(slope)]), 0.0
-        offset = self._at(t, 0.0)
-        return np.column_stack([slope - offset, offset]), 0.0
+        offset = np.zeros_like(slope) if self._traits.is_homogeneous else self._at(t, 0.0)
+        return np.stack([slope - offset, offset], axis=-1), np.zeros(len(slope))
 
-    def _interpolated(self, t: float) -> tuple[np.ndarray, float]:
-        low, high = self._operator.range
-        center, radius = (low + high) / 2, (high - low) / 2
-        if radius <= 1e-6 * abs(center) + 1e-30:
-            return self._at(t, center)[:, None], center
+    def _interpolated(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.transpose(self._operator.ranges)
+        centers, radii = (low + high) / 2, (high - low) / 2
+        is_flat = radii <= 1e-6 * abs(centers) + 1e-30
+        radii[is_flat] = 0.0
         places = np.polynomial.chebyshev.chebpts2(self.MOST_TERMS)
-        rates = np.column_stack([self._at(t, center + radius * place) for place in places])
-        powers = radius ** np.arange(self.MOST_TERMS)[::-1]
-        return rates @ np.linalg.inv(np.vander(places)).T / powers, center
+        rates = np.stack([self._at(t, centers + radii * place) for place in places], axis=-1)
+        powers = np.where(is_flat, np.inf, radii)[:, None, None] ** np.arange(len(places))[::-1]
+        return rates @ np.linalg.inv(np.vander(places)).T / powers, centers
 
-    def _at(self, t: float, level: float) -> np.ndarray:
+    def _at(self, t: float, levels: np.ndarray | float) -> np.ndarray:
         rate = self._rate
         self._traits.terms.set_time(t)
-        self._level.array.fill(level)
+        self._level.array[:] = levels
         rate.array.fill(0.0)
         self._backend.add_to(rate, True, UNSTABILIZED)
         recover(self._mass, rate, 4)
-        return rate.array[:, 0].copy()
+        return rate.array.T.copy()

@@ -13,9 +13,9 @@ from dolfinx import fem
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.sites import Tabulator
-from cgweno_dolfinx._runtime.parallel import maxima, value_range
+from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
 from cgweno_dolfinx._space.state import State
-from cgweno_dolfinx._stepping.step_size import Outlook
+from cgweno_dolfinx._stepping.outlook import Outlook, describe
 
 _WILD = 100  # times the data's range; even plain Galerkin stays well within that at a shock
 
@@ -61,39 +61,39 @@ class DataWatch:
 class BoundsCheck:
     """Refuses initial and inflow data that lie outside the scheme's bounds."""
 
-    def __init__(self, state: State, terms: Terms, low: float, high: float) -> None:
-        grid = state.grid
-        self._comm, self._bounds, self._terms = grid.comm, (low, high), terms
-        self._inflow = [
-            Tabulator(grid.facet_sites(part.facets), terms.translate(part.outside))
-            for part in terms.sides
-            if part.outside is not None
-            and part.outside is not state.initial
-            and not terms.translate(part.outside)[0].depends & Depends.STATE
+    def __init__(self, state: State, terms: Terms, bounds: Ranges) -> None:
+        self._comm, self._bounds, self._terms = state.grid.comm, bounds, terms
+        given = [
+            (s.facets, terms.translate(s.outside))
+            for s in terms.inlets
+            if s.outside is not state.initial
         ]
-        self._is_fixed = not terms.data and not any(
-            terms.time.depends & node.depends
-            for part in terms.sides
-            if part.outside is not None
-            for node in terms.translate(part.outside)
-        )
+        self._inflow = [
+            Tabulator(state.grid.facet_sites(facets), nodes)
+            for facets, nodes in given
+            if not any(node.depends & Depends.STATE for node in nodes)
+        ]
+        varies = any(node.depends & Depends.STAGE for _, nodes in given for node in nodes)
+        self._is_fixed = not (terms.data or varies)
 
-    def check(self, what: str, least: float, most: float) -> None:
-        """Raise if a range leaves the bounds by more than round-off."""
-        low, high = self._bounds
-        sizes = (abs(value) for value in (least, most, *self._bounds) if abs(value) < math.inf)
-        slack = 1e-12 * max(sizes, default=0.0)
-        if least < low - slack or most > high + slack:
-            raise ValueError(
-                f"{what} ranges from {least:.12g} to {most:.12g}, outside the bounds "
-                f"[{low:g}, {high:g}]; widen the bounds or clip the data"
-            )
+    def check(self, what: str, ranges: Ranges) -> None:
+        """Raise if a range leaves its bounds by more than round-off."""
+        for k, ((least, most), (low, high)) in enumerate(zip(ranges, self._bounds, strict=True)):
+            sizes = (abs(value) for value in (least, most, low, high) if abs(value) < math.inf)
+            slack = 1e-12 * max(sizes, default=0.0)
+            if least < low - slack or most > high + slack:
+                part = f"component {k} of " * (len(ranges) > 1)
+                raise ValueError(
+                    f"{part}{what} ranges from {least:.12g} to {most:.12g}, outside the bounds "
+                    f"[{low:g}, {high:g}]; widen the bounds or clip the data"
+                )
 
     def check_inflow(self, t: float) -> None:
         """Check the inflow at the boundary's quadrature points."""
         for tabulator in self._inflow:
             self._terms.set_time(t)
-            self.check(f"the inflow at t = {t:.6g}", *value_range(self._comm, tabulator.values()))
+            values = tabulator.values().reshape(-1, len(self._bounds))
+            self.check(f"the inflow at t = {t:.6g}", column_ranges(self._comm, values))
         if self._is_fixed:
             self._inflow = []
 
@@ -101,31 +101,42 @@ class BoundsCheck:
 class BlowUpCheck:
     """Tells a run that has become unstable from a solution that grows by itself."""
 
-    def __init__(self, keeps_range: bool, is_limited: bool) -> None:
-        self._keeps_range, self._is_limited = keeps_range, is_limited
+    def __init__(self, keeps_range: bool, is_limited: bool, is_coupled: bool) -> None:
+        self._keeps_range, self._is_limited, self._is_coupled = keeps_range, is_limited, is_coupled
         self.reset()
 
     def reset(self) -> None:
         """Start afresh from the next step's data."""
-        self._low, self._high, self._last = math.inf, -math.inf, (math.nan, math.nan)
+        self._known: Ranges = []
+        self._last: Ranges = []
 
-    def check(self, t: float, dt: float, outlook: Outlook, least: float, most: float) -> None:
-        """Raise if the step from ``t``, which gave this range, has blown up."""
+    def check(self, t: float, dt: float, outlook: Outlook, extremes: Ranges) -> None:
+        """Raise if the step from ``t``, which gave these ranges, has blown up."""
         too_long = dt * outlook.rate > 1 + 1e-9
         # Only new data may widen the range of a law with a maximum principle. Other laws are
         # judged by the last step that was short enough to trust.
-        if self._low > self._high or not (self._keeps_range or too_long):
-            self._low, self._high = outlook.low, outlook.high
-        if not outlook.low >= self._last[0]:
-            self._low = min(self._low, outlook.low)
-        if not outlook.high <= self._last[1]:
-            self._high = max(self._high, outlook.high)
+        if not (self._last and (self._keeps_range or too_long)):
+            self._known = list(outlook.ranges)
+        for k, (least, most) in enumerate(self._last):
+            (low, high), (lowest, highest) = self._known[k], outlook.ranges[k]
+            self._known[k] = (
+                low if lowest >= least else min(low, lowest),
+                high if highest <= most else max(high, highest),
+            )
         # A limiter keeps an instability from building up, so one step must give it away.
         factor = 1 if self._is_limited and too_long else _WILD
-        margin = factor * max(self._high - self._low, 1e-2 * max(-self._low, self._high))
-        wild = margin > 0 and (least < self._low - margin or most > self._high + margin)
-        if math.isfinite(most - least) and not (wild and (self._keeps_range or too_long)):
-            self._last = least, most
+        margins = [factor * max(high - low, 1e-2 * max(-low, high)) for low, high in self._known]
+        if self._is_coupled:  # one component may rightly be raised from nothing by another
+            margins = [max(margins)] * len(margins)
+        wild = any(
+            margin > 0 and (least < low - margin or most > high + margin)
+            for (least, most), (low, high), margin in zip(
+                extremes, self._known, margins, strict=True
+            )
+        )
+        is_finite = all(math.isfinite(most - least) for least, most in extremes)
+        if is_finite and not (wild and (self._keeps_range or too_long)):
+            self._last = extremes
             return
         cause = (
             f"the step dt = {dt:.3g} is longer than the stable {1 / outlook.rate:.3g}; leave dt out"
@@ -135,7 +146,7 @@ class BlowUpCheck:
             "the method has too little stabilization for a shock"
         )
         raise FloatingPointError(
-            f"the solution blew up in the step from t = {t:.6g}, to [{least:.3g}, {most:.3g}]; "
+            f"the solution blew up in the step from t = {t:.6g}, to {describe(extremes)}; "
             f"u is left as it was at that time. Likely cause: {cause}"
         )
 

@@ -7,15 +7,13 @@ flows in. Where the solution is smooth they are widened, since a peak may lie be
 import numpy as np
 
 from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
-from cgweno_dolfinx._stepping.characteristics import Characteristics
 from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.ripples import Ripples
 from cgweno_dolfinx._stepping.shares import Shares
-from cgweno_dolfinx._stepping.tableaux import Tableau
 
 # A vertex is smooth if the sensor's discord in its cells is at most this part of their range, at
 # degree 1, 2, 3, and 4 or more. At 1.5 to 3 times these values, a smeared front passes for smooth.
@@ -29,59 +27,64 @@ _GRAZING = 1e-9  # of a cell in a step: so slow an inflow is round-off on a tang
 
 
 class LocalBounds:
-    """The bounds, and the levelling of ripples that goes with them.
+    """One component's bounds, and the levelling of ripples that goes with them.
 
     Arrays of width 3 hold minus the least value, the greatest, and the discord or the roughness: so
-    all three spread to the cells around by maxima.
+    all three spread to the cells around by maxima. The caller puts those of each cell by itself in
+    ``extremes``, (components, cells, 3), for the end of the step.
     """
 
-    def __init__(self, setup: Setup, forcing: Forcing, tableau: Tableau, shares: Shares) -> None:
-        grid = self._grid = setup.state.grid
-        self._operator, self._forcing = setup.operator, forcing
-        self._characteristics = Characteristics(setup, tableau)
+    def __init__(
+        self, grid: Discretization, forcing: Forcing, shares: Shares, k: int, extremes: np.ndarray
+    ) -> None:
+        self._sizes, self._extremes, self._around = grid.sizes, extremes, extremes[k]
         self._corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
-        self._around = np.zeros((grid.count, 3))
         self._bounds, self._fronts = np.empty((2, grid.count, 2))
         self._ripples = Ripples(grid, shares, self._corners)
         self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
 
-        self._crossings = forcing.crossings()
-        enclosures = *self._crossings, *(outside for _, outside in forcing.inflow)
+        self._inlets = [inflow for inflow in forcing.inflow if inflow.component == k]
+        self._crossings = forcing.crossings(k)
+        enclosures = *self._crossings, *(inlet.outside for inlet in self._inlets)
         self._inflow_varies = any(e.depends & (Depends.STAGE | Depends.STATE) for e in enclosures)
         self._inflow: list[tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
-        for cells, outside in forcing.inflow:
-            if outside.depends & Depends.STAGE:
-                self._around[cells] = _INFLOW_ALLOWANCE
+        changing = [inlet for inlet in self._inlets if inlet.outside.depends & Depends.STAGE]
+        for inlet in changing:
+            self._around[inlet.cells] = _INFLOW_ALLOWANCE
         self._allowances = np.zeros(len(self._vertices.array))
-        for _ in range(_INFLOW_LAYERS * any(e.depends & Depends.STAGE for _, e in forcing.inflow)):
+        for _ in range(_INFLOW_LAYERS * bool(changing)):
             self._to_vertices()
             _from_vertices(self._vertices.array, self._corners, self._around)
             self._allowances = np.maximum(self._vertices.array[:, 0], 0.0)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        self._characteristics.refresh()
         self._inflow = None
 
-    def __call__(self, t: float, dt: float, rings: int) -> np.ndarray:
-        """The bounds, (cells, 2), for a step in which waves cross at most ``rings`` cells.
+    def find_inflow(self, t: float, dt: float) -> None:
+        """Find, for each inlet, its cells, the range outside and the inward speed in a step."""
+        if self._inflow is not None and not self._inflow_varies:
+            return
+        self._inflow, times = [], (t, t + dt)
+        for (cells, k, outside), crossing in zip(self._inlets, self._crossings, strict=True):
+            ranges = self._extremes[:, cells, :2] * [-1, 1]
+            ends = outside(times, ranges)
+            ranges[k, :, 0] = np.minimum(ends[0], ranges[k, :, 0])
+            ranges[k, :, 1] = np.maximum(ends[1], ranges[k, :, 1])
+            self._inflow.append((cells, ends, -crossing(times, ranges)[0] / self._sizes[cells]))
 
-        The operator's state must be that after the step, and the user's ``u`` that before it.
-        """
-        around, (low, high) = self._around, self._operator.range
-        self._characteristics.find_extremes(t, dt, around)
-        if self._inflow is None or self._inflow_varies:
-            self._inflow = self._entering((t, t + dt))
-        around[:, 2] = self._operator.discord()
-        for cells, outside, speeds in self._inflow:
+    def __call__(self, dt: float, rings: int, whole: float) -> np.ndarray:
+        """The bounds, (cells, 2), if waves cross ``rings`` cells and the data span ``whole``."""
+        around = self._around
+        for cells, outside, speeds in self._inflow or ():
             _admit(cells, outside, speeds, _GRAZING / dt, around)
         for ring in range(rings):
             self._to_vertices()
             if ring == 0:
-                _judge(self._vertices.array, self._smooth, self._allowances, high - low)
+                _judge(self._vertices.array, self._smooth, self._allowances, whole)
             _from_vertices(self._vertices.array, self._corners, around)
-        _widen(around, _FAINT * (high - low) + 1e-300, self._bounds, self._fronts)
+        _widen(around, _FAINT * whole + 1e-300, self._bounds, self._fronts)
         return self._bounds
 
     def level_ripples(self) -> None:
@@ -93,20 +96,6 @@ class LocalBounds:
         self._vertices.array.fill(-np.inf)
         _to_vertices(self._around, self._corners, self._vertices.array)
         self._vertices.share_maxima()
-
-    def _entering(
-        self, times: tuple[float, float]
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each part of the boundary: its cells, the range outside, and the inward speed."""
-        parts, sizes = [], self._grid.sizes
-        for (cells, outside), crossing in zip(self._forcing.inflow, self._crossings, strict=True):
-            inside = self._around[cells, :2] * [-1, 1]
-            ends = outside(times, inside)
-            ranges = np.column_stack(
-                [np.minimum(ends[0], inside[:, 0]), np.maximum(ends[1], inside[:, 1])]
-            )
-            parts.append((cells, ends, -crossing(times, ranges)[0] / sizes[cells]))
-        return parts
 
 
 @kernel

@@ -19,8 +19,8 @@ class RungeKutta:
         self._rows = [np.array(row) for row in tableau.rows]
         self._times = tableau.times
         self._combine = Pinned(_combine)
-        self._start = np.empty(len(state.owned))
-        self._slopes = np.empty((len(tableau.rows), len(state.owned)))
+        self._start = np.empty(state.owned.size)
+        self._slopes = np.empty((len(tableau.rows), state.owned.size))
 
     def step(self, operator: Callable[[float, Ghosted], None], t: float, dt: float) -> None:
         """Take one step. ``operator(t, rate)`` gives du/dt for the present state."""

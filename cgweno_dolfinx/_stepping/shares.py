@@ -1,5 +1,7 @@
 """Conservative changes to nodal values, which each cell makes by itself."""
 
+import copy
+
 import numpy as np
 from dolfinx import fem
 
@@ -15,7 +17,7 @@ class Shares:
     every cell keeps its share of the mass, so does ``u``.
 
     Attributes:
-        u: The nodal values, ghosts included, (dofs,).
+        u: One component's nodal values, ghosts included, (dofs,).
         dofs: (cells, dofs of a cell).
         masses: (dofs,): one cell's share. On a simplex it can be zero or negative.
         change: (dofs,): zeros, to which the cells add their changes.
@@ -23,7 +25,7 @@ class Shares:
 
     def __init__(self, grid: Discretization, u: fem.Function) -> None:
         space, self._u = u.function_space, Ghosted.of(u)
-        self.u, self.dofs = self._u.array.reshape(-1), space.dofmap.list[: grid.count].astype("u4")
+        self.u, self.dofs = self._u.array[:, 0], space.dofmap.list[: grid.count].astype("u4")
         around = Ghosted(space.dofmap.index_map, 2)
         np.add.at(around.array[:, 0], self.dofs, 1.0)
         np.add.at(around.array[:, 1], self.dofs, grid.volumes[:, None])
@@ -35,6 +37,13 @@ class Shares:
         self.masses = np.where(abs(masses) > 1e-14 * volumes, masses, 0.0) * self._per_cell
         self._change = Ghosted(space.dofmap.index_map)
         self.change = self._change.array.reshape(-1)
+
+    def components(self) -> list["Shares"]:
+        """The same for each component, with the tables in common."""
+        each = [copy.copy(self) for _ in self._u.array.T]
+        for shares, values in zip(each, self._u.array.T, strict=True):
+            shares.u = values
+        return each
 
     def apply(self, low: float = -np.inf, high: float = np.inf) -> None:
         """Make the change to the values cut to a range, and cut off its round-off too."""

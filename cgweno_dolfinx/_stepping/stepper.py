@@ -1,27 +1,31 @@
 """One whole step: its size, its stages, its limiters and its checks."""
 
+import itertools
 import math
 
 import numpy as np
 
 from cgweno_dolfinx._operators.setup import Setup
-from cgweno_dolfinx._runtime.parallel import value_range
+from cgweno_dolfinx._runtime.parallel import Ranges
+from cgweno_dolfinx._stepping.admissibility import Admissibility
+from cgweno_dolfinx._stepping.bounds import Bounds
 from cgweno_dolfinx._stepping.forcing import Forcing
-from cgweno_dolfinx._stepping.guards import BlowUpCheck, BoundsCheck, DataWatch
-from cgweno_dolfinx._stepping.limiter import Limiter
-from cgweno_dolfinx._stepping.local_bounds import LocalBounds
+from cgweno_dolfinx._stepping.guards import BlowUpCheck, DataWatch
+from cgweno_dolfinx._stepping.outlook import Outlook, describe
+from cgweno_dolfinx._stepping.positivity import Positivity
 from cgweno_dolfinx._stepping.runge_kutta import RungeKutta
 from cgweno_dolfinx._stepping.schedule import Schedule
-from cgweno_dolfinx._stepping.shares import Shares
-from cgweno_dolfinx._stepping.step_size import Outlook, StepSize
+from cgweno_dolfinx._stepping.step_size import StepSize
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
-_RETRIES = 4
+_RETRIES = 4  # halvings of a step that met faster waves than were foreseen
+_MOST_HALVINGS = 16  # of one that lost positivity
 _MOST_STEPS = 1e14  # a run that would need more is stuck
-# Local bounds would hide a mild instability, so a given step that is a little too long is taken in
-# parts. One that is far too long still shows itself, and is reported.
+# A limiter would hide a mild instability, so a given step that is a little too long is taken in
+# parts. One that is far too long is reported.
 _MOST_PARTS = 3
 _ROUNDING = 1e-9  # of a step: a stop this near is reached
+_EULER_REACH = 1.5  # stable up to 2; the finest mode is halved
 
 
 class Stepper:
@@ -30,54 +34,45 @@ class Stepper:
     def __init__(self, setup: Setup, tableau: Tableau) -> None:
         state, terms, traits, parameters = setup.state, setup.terms, setup.traits, setup.parameters
         self._state, self._operator, self.tableau = state, setup.operator, tableau
-        self._comm, self._work = state.grid.comm, state.grid.vector()
+        self._work = state.grid.vector(state.width)
         self._is_split, self._stiffness = parameters.split, setup.stiffness.viscous[0]
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
         forcing = Forcing(traits, [metric for metric, _ in setup.stiffness.diffusive])
         self._step_size = StepSize(setup, forcing, tableau)
         self._data, self._schedule = DataWatch(terms), Schedule(terms)
-        low, high = parameters.scheme.bounds or (None, None)
-        bounds = -math.inf if low is None else low, math.inf if high is None else high
-        self._bounds = self._local_bounds = self._limiter = None
-        if parameters.scheme.bounds is not None:
-            self._bounds = BoundsCheck(state, terms, *bounds)
-        if self._bounds or parameters.local_bounds:
-            shares = Shares(state.grid, state.given)
-            self._limiter = Limiter(state.grid, shares, *bounds, traits.keeps_range)
-            if parameters.local_bounds:
-                self._local_bounds = LocalBounds(setup, forcing, tableau, shares)
-        self._blow_up = BlowUpCheck(traits.keeps_range, self._limiter is not None)
+        self._bounds = self._admissibility = self._positivity = None
+        if parameters.scheme.bounds is not None or parameters.local_bounds:
+            self._bounds = Bounds(setup, forcing, tableau)
+        if terms.positive is not None:
+            self._admissibility, self._positivity = Admissibility(state, terms), Positivity(setup)
+        self._hides_instability = parameters.local_bounds or terms.positive is not None
+        self._checks = [part for part in (self._admissibility, self._bounds) if part is not None]
+        self._blow_up = BlowUpCheck(traits.keeps_range, self._bounds is not None, traits.is_coupled)
 
     def sense(self) -> None:
         """Compute gamma for the user's ``u`` as it is."""
-        whole = self._prepare()
-        self._operator.set_range(*self._step_size.outlook(self._state.clock.t, 0.0, whole)[1:])
-        self._operator.sense()
+        whole, t = self._prepare(), self._state.clock.t
+        self._operator.set_ranges(t, self._step_size.outlook(t, 0.0, whole).ranges)
+        self._operator.sense(t)
         self._operator.publish_gamma()
 
     def advance(self, dt: float | None, stop: float, span: float | None) -> float:
         """Take a step that does not pass ``stop``, in a run of length ``span``; return its size."""
         whole, clock = self._prepare(), self._state.clock
-        remaining = clock.until(stop)
+        remaining, is_given = clock.until(stop), dt is not None
         rounding = 4 * math.ulp(stop) if stop < math.inf else 0.0
-        retries = _RETRIES if dt is None else 0
         if dt is None:
             dt, outlook = self._choose(remaining, rounding, span, whole)
         else:
             dt = remaining if remaining <= dt * (1 + _ROUNDING) + rounding else float(dt)
             outlook = self._step_size.outlook(clock.t, dt, whole)
-        self._operator.set_range(*(outlook[1:] if outlook.rate < math.inf else whole))
-        if self._bounds is not None:
-            self._bounds.check_inflow(clock.t + dt)
-
-        parts = math.ceil(min(dt * outlook.rate, _MOST_PARTS + 1) - _ROUNDING)
-        if self._local_bounds is not None and 1 < parts <= _MOST_PARTS:
-            for _ in range(parts):
-                self._state.read()
-                clock.tick(self._take(dt / parts, outlook, 0))
+        self._operator.set_ranges(clock.t, outlook.ranges if outlook.rate < math.inf else whole)
+        for part in self._checks:
+            part.check_inflow(clock.t + dt)
+        if is_given:
+            self._take_whole(dt, outlook)
         else:
-            dt = self._take(dt, outlook, retries)
-            clock.tick(dt)
+            dt = self._take(dt, outlook, _RETRIES)
         self._operator.publish_gamma()
         if dt == remaining:
             clock.land(stop)
@@ -85,7 +80,7 @@ class Stepper:
         return dt
 
     def _choose(
-        self, remaining: float, rounding: float, span: float | None, whole: tuple[float, float]
+        self, remaining: float, rounding: float, span: float | None, whole: Ranges
     ) -> tuple[float, Outlook]:
         clock = self._state.clock
         t = clock.t
@@ -94,7 +89,7 @@ class Stepper:
         if not (moves_on or dt == remaining):
             raise FloatingPointError(
                 f"the stable step has shrunk to {dt:.3g} at t = {t:.6g}, with u in "
-                f"[{whole[0]:.3g}, {whole[1]:.3g}]; the solution or the law is singular there"
+                f"{describe(whole)}; the solution or the law is singular there"
             )
         if remaining < math.inf:  # equal steps, rather than a sliver at the end
             dt = remaining / math.ceil(max((remaining - rounding) / dt * (1 - 1e-12), 1))
@@ -102,51 +97,108 @@ class Stepper:
         run = (clock.origin, clock.origin + span) if span else (t, t + 100 * dt)
         return self._schedule.shorten(t, dt, stable, run), outlook
 
-    def _prepare(self) -> tuple[float, float]:
-        """Take up what the user has changed since the last step; return the range of the state."""
+    def _prepare(self) -> Ranges:
+        """Take up what the user has changed since the last step; return the ranges of the state."""
         state = self._state
         whole = state.begin_step()
         is_new = state.is_new or state.clock.steps == 0
         if is_new:
             self._blow_up.reset()
         if self._data.has_changed() or is_new:
-            self._operator.refresh()
-            self._step_size.refresh()
-            if self._local_bounds is not None:
-                self._local_bounds.refresh()
+            for part in self._operator, self._step_size.outlook, self._positivity, *self._checks:
+                if part is not None:
+                    part.refresh()
         state.is_new = False
-        if self._bounds is not None:
-            self._bounds.check("u", *self._users_range(whole))
-            self._bounds.check_inflow(state.clock.t)
+        for check in self._checks:
+            check.check(whole)
+            check.check_inflow(state.clock.t)
         return whole
 
-    def _users_range(self, of_state: tuple[float, float]) -> tuple[float, float]:
-        state = self._state
-        return of_state if state.basis.is_same else value_range(self._comm, state.solution.owned)
+    def _take_whole(self, dt: float, outlook: Outlook) -> None:
+        """Bring ``u`` forward by a step that the user gave, if need be in parts."""
+        parts = math.ceil(min(dt * outlook.rate, _MOST_PARTS + 1) - _ROUNDING)
+        if parts > _MOST_PARTS and self._positivity is not None:
+            raise FloatingPointError(
+                f"the step dt = {dt:.3g} at t = {self._state.clock.t:.6g} is far longer than the "
+                f"stable {1 / outlook.rate:.3g}; leave dt out"
+            )
+        parts = parts if self._hides_instability and 1 < parts <= _MOST_PARTS else 1
+        pending = [dt / parts] * parts
+        while pending:
+            wanted = pending.pop()
+            taken = self._take(wanted, outlook, 0)
+            while taken < wanted:
+                pending.append(wanted := wanted / 2)
+            if pending:
+                self._state.read()
 
     def _take(self, dt: float, outlook: Outlook, retries: int) -> float:
-        """Bring ``u`` forward by ``dt``, or by less if that was too long; return by how much."""
-        state, t = self._state, self._state.clock.t
-        self._integrate(t, dt)
-        while retries and self._step_size.has_overrun(dt):
-            dt, retries = dt / 2, retries - 1
+        """Bring ``u`` forward by ``dt``, halved while that is too long; return by how much."""
+        state, clock = self._state, self._state.clock
+        for halvings in itertools.count():
+            self._integrate(clock.t, dt)
+            loss = self._loss()
+            if not (halvings < retries and self._step_size.has_overrun(dt)) and loss is None:
+                break
             state.read()
-            self._integrate(t, dt)
-        extremes = value_range(self._comm, state.values.owned)
-        self._blow_up.check(t, dt, outlook, *extremes)
-        local = None
-        if self._local_bounds is not None:
-            local = self._local_bounds(t, dt, self._step_size.cells_crossed(dt, outlook))
-        state.write()
-        if self._local_bounds is not None:
-            self._local_bounds.level_ripples()
-        if self._limiter is not None:
-            self._limiter(*self._users_range(extremes), local)
+            if halvings == _MOST_HALVINGS:
+                raise FloatingPointError(self._explain(loss, dt))
+            if loss is not None:
+                clock.previous_step /= 2
+            dt /= 2
+        extremes = state.ranges()
+        self._blow_up.check(clock.t, dt, outlook, extremes)
+        if self._bounds is None:
+            state.write()
+        else:
+            self._limit(dt, outlook, extremes)
+        clock.tick(dt)
         return dt
 
+    def _limit(self, dt: float, outlook: Outlook, extremes: Ranges) -> None:
+        """Apply the bounds; but not the local ones, if they would undo positivity."""
+        assert self._bounds is not None
+        state, rings = self._state, self._step_size.cells_crossed(dt, outlook)
+        self._bounds.write(state.clock.t, dt, rings, extremes, locally=True)
+        if self._admissibility is not None:
+            unlimited = state.values.array.copy()
+            state.read()
+            if self._admissibility.fault():
+                state.values.array[:] = unlimited
+                self._bounds.write(state.clock.t, dt, rings, extremes, locally=False)
+
     def _integrate(self, t: float, dt: float) -> None:
+        operator, limiter, values = self._operator, self._positivity, self._state.values
+        if limiter is not None:
+            limiter.length, limiter.failed = dt / self.tableau.euler_steps, -1
         with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
-            self._runge_kutta.step(self._operator, t, dt)
+            self._runge_kutta.step(lambda t, rate: operator(t, rate, limiter), t, dt)
             if self._is_split:
-                self._operator.dissipate(t + dt, dt, self._stiffness, self._work)
+                if limiter is not None:
+                    limiter.length = dt
+                operator.dissipate(t + dt, _EULER_REACH / dt / self._stiffness, self._work, limiter)
+                self._work.owned *= dt
+                values.owned += self._work.owned
+                values.update_ghosts()
         self._state.clock.stages += len(self.tableau.rows)
+
+    def _loss(self) -> str | None:
+        """Where the last step lost positivity, if it did."""
+        if self._positivity is None or self._admissibility is None:
+            return None
+        fault = self._positivity.fault() or self._admissibility.fault()
+        return None if fault is None else str(fault)
+
+    def _explain(self, loss: str | None, dt: float) -> str:
+        assert self._positivity is not None
+        advice = (
+            "A source may be draining it, the wave speed may be too low, or positive not concave"
+            if self._positivity.is_nodal
+            else "On triangles and tetrahedra above degree 1, and on much distorted cells, it is "
+            "not assured where the data jump steeply within a cell; use degree 1, or "
+            "quadrilaterals or hexahedra, or spread the jump over a few cells"
+        )
+        return (
+            f"positivity was lost in the step from t = {self._state.clock.t:.6g}, even for "
+            f"dt = {dt:.3g}: {loss}. u is left as it was at that time. {advice}"
+        )

@@ -9,10 +9,15 @@ from cgweno_dolfinx._schemes.scheme import Parameters
 
 
 class Tableau(NamedTuple):
-    """A Butcher tableau: the rows of A below the first, without their zeros, and then b."""
+    """A Butcher tableau: the rows of A below the first, without their zeros, and then b.
+
+    If ``euler_steps`` is given, the method preserves strong stability: each stage is a convex
+    combination of forward Euler steps that are so many times shorter than its own.
+    """
 
     order: int
     rows: tuple[tuple[float, ...], ...]
+    euler_steps: int = 1
 
     @property
     def times(self) -> list[float]:
@@ -51,18 +56,20 @@ _FIFTH_ORDER = (
 TABLEAUX = {
     "ssprk2": Tableau(2, ((1.0,), (1 / 2, 1 / 2))),  # Heun
     "ssprk3": Tableau(3, ((1.0,), (1 / 4, 1 / 4), (1 / 6, 1 / 6, 2 / 3))),  # Shu and Osher
-    "ssprk4": Tableau(4, _ketcheson()),  # Ketcheson's ten stages
+    "ssprk4": Tableau(4, _ketcheson(), 6),  # Ketcheson's ten stages
     "rk4": Tableau(4, ((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))),
     "rk5": Tableau(5, _FIFTH_ORDER),
 }
 
 
-def default_integrator(parameters: Parameters) -> str:
+def default_integrator(parameters: Parameters, keeps_positive: bool) -> str:
     """Order min(p + 1, 5). With little viscosity, "rk4" steps further than the lower orders."""
-    degree = parameters.degree
+    degree, is_sharp = parameters.degree, parameters.scheme.preset == "sharp"
+    if keeps_positive:
+        return f"ssprk{4 if is_sharp else min(degree + 1, 4)}"
     if degree >= 4:
         return "rk5"
-    return "rk4" if parameters.scheme.preset == "sharp" else f"ssprk{degree + 1}"
+    return "rk4" if is_sharp else f"ssprk{degree + 1}"
 
 
 @functools.cache

@@ -123,7 +123,7 @@ def skipping(report: Report) -> None:
             solvers[-1].u.x.array[:] = solvers[0].u.x.array
             solvers[-1].step()
         sensing = [
-            lambda s=solver: s._setup.operator.sense() or s.u.x.array.size for solver in solvers
+            lambda s=solver: s._setup.operator.sense(0.0) or s.u.x.array.size for solver in solvers
         ]
         costs = best_costs([*sensing, *map(stepping, solvers[:2])], report.quick)
         lines.append([p, *(f"{cost:.1f}" for cost in costs)])

@@ -1,0 +1,256 @@
+"""The kernels of the positivity limiter, which ``_stepping.positivity`` describes.
+
+A batch's values have shape (components, dofs of a cell, LANES).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cgweno_dolfinx._simd.jit import kernel, step
+from cgweno_dolfinx._simd.lanes import (
+    LANES,
+    any_lane,
+    fabs,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where,
+)
+from cgweno_dolfinx._simd.linear import Matrices, gather, multiply, scatter_add
+from cgweno_dolfinx._simd.tape import Tape, fill, run
+
+SLOTS = 7  # the length of ``work``
+_FLOOR = 0.1  # of a quantity at the cell's mean. With less, near vacuums would have wild speeds
+_ROUND_OFF = 1e-14
+_FROM_NODAL, _TEST = range(2)
+
+
+class Cells(NamedTuple):
+    """The owned cells, in the limiter's basis. The tables have shape (batches, entries, LANES).
+
+    Attributes:
+        masses, normals: The integrals of w over the cell, and of w n over the facets it shares.
+        excess: What the loads need, times the guess at du/dt, before any change of basis; or empty.
+        changes: The matrices that take values and loads from the nodal basis; or none.
+    """
+
+    dofs: np.ndarray
+    masses: np.ndarray
+    normals: np.ndarray
+    excess: np.ndarray
+    changes: Matrices
+    number: int
+
+
+class Law(NamedTuple):
+    """The flux at the nodes, from u and the tables; whether the loads hold it; ``positive(u)``."""
+
+    flux: Tape
+    tables: np.ndarray
+    has_flux: bool
+    positive: Tape
+
+
+@kernel
+def limit(
+    cells: Cells,
+    law: Law,
+    length: float,
+    u: np.ndarray,
+    guess: np.ndarray,
+    loads: np.ndarray,
+    result: np.ndarray,
+    work: np.ndarray,
+) -> int:
+    """Add the limited loads to ``result``. Return a cell whose mean is not admissible, or -1.
+
+    ``loads`` is a ``CellVector``'s array, and is lost; ``length`` is that of the Euler step.
+    """
+    old, new, traces, means, spare = work[0], work[1], work[2], work[3], work[4:]
+    width, size, failed = len(loads), cells.dofs.shape[1], -1
+    for batch in range(len(cells.dofs)):
+        masses = cells.masses[batch]
+        for k in range(width):
+            gather(u, k, cells.dofs[batch], old[k])
+        _trace(cells, law, batch, old, traces)
+        for k in range(width if len(guess) else 0):
+            _to_own_basis(cells, batch, guess, k, old[k], loads[k, batch], spare)
+        for i in range(size):
+            factor = length / load(masses, i)
+            for k in range(width):
+                change = factor * (load(loads[k, batch], i) - load(traces[k], i))
+                store(new[k], i, load(old[k], i) + change)
+        _average(masses, new, means, 0)
+
+        is_lost = _is_lost(law.positive, means)
+        if any_lane(is_lost):
+            _remove_round_off(masses, old, new, means)
+            is_lost = _is_lost(law.positive, means)
+        is_changed = maximum(_scale(law.positive, size, means, new, spare), is_lost)
+        if any_lane(is_changed):
+            for i in range(size):
+                factor = load(masses, i) / length
+                for k in range(width):
+                    # A cell that is lost stays as it was, so that the later stages are defined.
+                    change = where(is_lost, 0.0, load(new[k], i) - load(old[k], i))
+                    limited = factor * change + load(traces[k], i)
+                    store(loads[k, batch], i, where(is_changed, limited, load(loads[k, batch], i)))
+            store(spare, 0, is_lost)
+            for lane in range(min(LANES, cells.number - batch * LANES)):
+                failed = batch * LANES + lane if spare[0, 0, 0, lane] else failed
+        _add_batch(cells, batch, loads, result)
+    return failed
+
+
+@kernel
+def assemble(cells: Cells, loads: np.ndarray, result: np.ndarray) -> None:
+    """Add the cells' loads to their nodes."""
+    for batch in range(len(cells.dofs)):
+        _add_batch(cells, batch, loads, result)
+
+
+@kernel
+def change_basis(
+    matrix: np.ndarray, dofs: np.ndarray, source: np.ndarray, target: np.ndarray
+) -> None:
+    """Set each cell's ``target`` to ``matrix`` times its ``source``."""
+    for cell in range(len(dofs)):
+        for i in range(dofs.shape[1]):
+            for k in range(source.shape[1]):
+                total = 0.0
+                for j in range(dofs.shape[1]):
+                    total += matrix[i, j] * source[dofs[cell, j], k]
+                target[dofs[cell, i], k] = total
+
+
+@step
+def _add_batch(cells: Cells, batch: int, loads: np.ndarray, result: np.ndarray) -> None:
+    for k in range(len(loads)):
+        for lane in range(cells.number - batch * LANES, LANES):  # those that pad the last batch
+            for i in range(cells.dofs.shape[1]):
+                loads[k, batch, i, lane] = 0.0
+        scatter_add(loads[k, batch], cells.dofs[batch], result, k)
+
+
+@step
+def _trace(cells: Cells, law: Law, batch: int, values: np.ndarray, traces: np.ndarray) -> None:
+    """The load of the flux through the shared facets, lumped. At a node, its cells' ones cancel."""
+    tape, width, size = law.flux, len(values), cells.dofs.shape[1]
+    dim, count = cells.normals.shape[1] // size, law.tables.shape[1] // size
+    for i in range(size):
+        if law.has_flux:
+            for k in range(width):
+                store(tape.registers, k, load(values[k], i))
+            fill(tape, width, law.tables[batch], i * count, count)
+            run(tape)
+        for k in range(width):
+            total = splat(0.0)
+            for axis in range(dim if law.has_flux else 0):
+                flux = load(tape.registers, tape.outputs[k * dim + axis])
+                total += load(cells.normals[batch], i * dim + axis) * flux
+            store(traces[k], i, total)
+
+
+@step
+def _to_own_basis(
+    cells: Cells,
+    batch: int,
+    guess: np.ndarray,
+    k: int,
+    values: np.ndarray,
+    loads: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """Make one component's loads those of the lumped masses in the limiter's basis."""
+    rates, work, size = spare[0, 0], spare[1, 0], cells.dofs.shape[1]
+    gather(guess, k, cells.dofs[batch], rates)
+    for i in range(size):
+        store(loads, i, load(loads, i) + load(cells.excess[batch], i) * load(rates, i))
+    if len(cells.changes.first_rows) == 1:
+        return
+    multiply(cells.changes, _FROM_NODAL, rates, work, False)
+    for i in range(size):
+        store(work, i, load(cells.masses[batch], i) * load(work, i))
+    multiply(cells.changes, _TEST, loads, work, True)
+    multiply(cells.changes, _FROM_NODAL, values, rates, False)
+    for i in range(size):
+        store(loads, i, load(work, i))
+        store(values, i, load(rates, i))
+
+
+@step
+def _average(masses: np.ndarray, values: np.ndarray, means: np.ndarray, row: int) -> None:
+    volume = splat(0.0)
+    for i in range(len(masses)):
+        volume += load(masses, i)
+    factor = 1.0 / volume
+    for k in range(len(values)):
+        total = splat(0.0)
+        for i in range(len(masses)):
+            total += load(masses, i) * load(values[k], i)
+        store(means[k], row, factor * total)
+
+
+@step
+def _remove_round_off(
+    masses: np.ndarray, old: np.ndarray, new: np.ndarray, means: np.ndarray
+) -> None:
+    """Ripples that have no mean may be 1e16 times the gas ahead of a blast, and so round to one."""
+    _average(masses, old, means, 1)
+    for k in range(len(new)):
+        size = splat(0.0)
+        for i in range(len(masses)):
+            size = maximum(size, fabs(load(new[k], i)))
+        after, before = load(means[k], 0), load(means[k], 1)
+        store(means[k], 0, where(fabs(after - before) <= _ROUND_OFF * size, before, after))
+
+
+@step
+def _evaluate(positive: Tape, values: np.ndarray, row: int) -> None:
+    for k in range(len(values)):
+        store(positive.registers, k, load(values[k], row))
+    run(positive)
+
+
+@step
+def _is_lost(positive: Tape, means: np.ndarray) -> np.ndarray:
+    """1 where the mean is not admissible. Leaves the quantities at the mean in the tape."""
+    _evaluate(positive, means, 0)
+    is_kept = splat(1.0)
+    for j in range(len(positive.outputs)):
+        is_kept *= load(positive.registers, positive.outputs[j]) > 0.0
+    return 1.0 - is_kept
+
+
+@step
+def _scale(
+    positive: Tape, size: int, means: np.ndarray, values: np.ndarray, spare: np.ndarray
+) -> np.ndarray:
+    """Scale the values towards their means, for one quantity after the other; return 1 where so.
+
+    A concave quantity lies above its chord, so no root is needed.
+    """
+    at_mean, least, count = spare[0, 0], spare[1, 0], len(positive.outputs)
+    for j in range(count):
+        store(at_mean, j, load(positive.registers, positive.outputs[j]))
+    is_scaled, is_known = splat(0.0), False
+    for j in range(count):
+        for i in range(0 if is_known else size):
+            _evaluate(positive, values, i)
+            for later in range(j, count):
+                value = load(positive.registers, positive.outputs[later])
+                value = where(value <= value, value, -np.inf)
+                store(least, later, minimum(value, load(least, later)) if i else value)
+        mean, lowest = load(at_mean, j), load(least, j)
+        is_low = lowest < _FLOOR * mean
+        is_scaled, is_known = maximum(is_scaled, is_low), not any_lane(is_low)
+        if not is_known:
+            theta = (1 - _FLOOR) * mean / (mean - lowest)
+            for k in range(len(values)):
+                for i in range(size):
+                    value, center = load(values[k], i), load(means[k], 0)
+                    store(values[k], i, where(is_low, center + theta * (value - center), value))
+    return is_scaled

@@ -1,0 +1,119 @@
+"""gamma for a whole state: the least of a sensor's over the law's indicators."""
+
+import numpy as np
+
+from cgweno_dolfinx._equations.traits import Traits
+from cgweno_dolfinx._kernels.sensor import CompiledSensor
+from cgweno_dolfinx._pointwise.translate import states
+from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
+from cgweno_dolfinx._schemes.scheme import Parameters
+from cgweno_dolfinx._sensor.base import Reconstruction, Sensor
+from cgweno_dolfinx._sensor.custom import CustomSensor
+from cgweno_dolfinx._sensor.settings import ROUND_OFF, Settings, stencil
+from cgweno_dolfinx._sensor.weno import WenoSensor
+from cgweno_dolfinx._space.state import State
+
+_CARRIED = 0.1  # of the change that its flux could make: the least unit of a coupled component
+
+
+class Sensing:
+    """The sensor that sets gamma, and the WENO sensor that local bounds need with any method.
+
+    Attributes:
+        parameters: Those given, with weights that suit the stencil.
+    """
+
+    def __init__(
+        self, state: State, traits: Traits, parameters: Parameters, compiled: bool
+    ) -> None:
+        terms, grid, scheme = traits.terms, state.grid, parameters.scheme
+        self._comm, self._terms, components = grid.comm, terms, states(state.width)
+        sets_gamma = scheme.method == "weno" and scheme.sensor is None
+        indicators = components
+        if sets_gamma and terms.indicator is not None:
+            indicators = terms.graphs("indicator", terms.indicator)
+        positive = [] if terms.positive is None else terms.graphs("positive", terms.positive)
+        self._is_local = [indicator in positive for indicator in indicators]
+        self._sets_discord = sets_gamma and indicators == components
+
+        self._nodal = self._fluxes = None
+        values, dofs = state.values.array, grid.dofs
+        if all(indicator in components for indicator in indicators):
+            self._columns = [components.index(indicator) for indicator in indicators]
+            if traits.is_coupled and sets_gamma and not all(self._is_local):
+                both = terms.graphs("flux", terms.flux) + terms.translate(abs(terms.wave_speed))
+                self._fluxes = terms.nodal(both)
+        else:
+            self._nodal, self._columns = terms.nodal(indicators), list(range(len(indicators)))
+            self._values = np.zeros((*dofs.shape, len(indicators)))
+            values = self._values.reshape(dofs.size, len(indicators))
+            dofs = np.arange(dofs.size).reshape(dofs.shape)
+
+        self._sensor: Sensor | None = None
+        self._weno: Reconstruction | None = None
+        if sets_gamma or parameters.local_bounds:
+            neighbors, parameters = stencil(grid, parameters)
+            kind = CompiledSensor if compiled and scheme.stencil != "barycenter" else WenoSensor
+            if parameters.local_bounds:
+                self._weno = kind(grid, parameters, neighbors, state.values.array, grid.dofs)
+            if sets_gamma:
+                is_twin = self._weno is not None and self._nodal is None
+                self._sensor = (
+                    self._weno if is_twin else kind(grid, parameters, neighbors, values, dofs)
+                )
+        if scheme.sensor is not None:
+            self._sensor, self._columns = CustomSensor(grid, scheme.sensor, state.u), [0]
+        self.parameters, self._spare = parameters, np.empty(grid.count)
+        self._discords = np.empty((state.width * parameters.local_bounds, grid.count))
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants again."""
+        for nodal in self._nodal, self._fluxes:
+            if nodal is not None:
+                nodal.refresh()
+
+    def set_ranges(self, t: float, ranges: Ranges) -> None:
+        """Give the ranges of the data, from which the sensor's units follow."""
+        self._ranges = ranges
+        if self._nodal is not None:
+            self._nodal.extremes(t, self._values)
+            ranges = column_ranges(self._comm, self._values.reshape(-1, len(self._columns)))
+            if not np.isfinite(ranges).all():
+                raise ValueError(f"the indicator is NaN or infinite somewhere at t = {t:.6g}")
+        elif self._fluxes is not None:
+            ranges = self._widened(t, ranges)
+        self._settings = [
+            Settings.of(self.parameters, *ranges[column], column, is_local)
+            for column, is_local in zip(self._columns, self._is_local, strict=False)
+        ]
+
+    def _widened(self, t: float, ranges: Ranges) -> Ranges:
+        """A component that is only round-off, as across a plane wave, is no unit for itself."""
+        assert self._fluxes is not None
+        ends = (self._fluxes.extremes(t) * [[-1], [1]]).max(axis=2, initial=-np.inf)
+        *ends, _, speed = maxima(self._comm, *ends.ravel())
+        fluxes = np.reshape(ends, (len(ranges), -1, 2))
+        changes = _CARRIED * fluxes.sum(axis=2) + ROUND_OFF * fluxes.max(axis=2)
+        least = np.nan_to_num(changes.max(axis=1) / (speed or np.inf), posinf=0.0)
+        return [(a, max(b, a + width)) for (a, b), width in zip(ranges, least, strict=True)]
+
+    def __call__(self, t: float, gamma: np.ndarray) -> None:
+        """Fill ``gamma``, which has an entry for each owned cell, if the method has a sensor."""
+        if self._sensor is None:
+            return
+        if self._nodal is not None:
+            self._nodal.extremes(t, self._values)
+        for k, settings in enumerate(self._settings):
+            self._sensor(settings, self._spare if k else gamma)
+            if k:
+                np.minimum(gamma, self._spare, out=gamma)
+            if self._sets_discord and self._weno is not None:
+                self._discords[k] = self._weno.discord
+
+    def discords(self) -> np.ndarray:
+        """The WENO sensor's discord, (components, owned cells), as of the last stage or later."""
+        assert self._weno is not None
+        for k, ends in enumerate([] if self._sets_discord else self._ranges):
+            self._weno(Settings.of(self.parameters, *ends, k), self._spare)
+            self._discords[k] = self._weno.discord
+        return self._discords

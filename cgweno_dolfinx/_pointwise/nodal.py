@@ -1,0 +1,110 @@
+"""Values, at the nodes of cells or facets, of graphs that depend on the solution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cgweno_dolfinx._pointwise.graph import Depends, Node
+from cgweno_dolfinx._pointwise.program import Program, tables_of
+from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
+from cgweno_dolfinx._pointwise.translate import constant_value, states
+from cgweno_dolfinx._simd.jit import Pinned, kernel
+from cgweno_dolfinx._simd.lanes import (
+    LANES,
+    batches,
+    load,
+    maximum,
+    minimum,
+    rows,
+    splat,
+    store,
+    to_lanes,
+    where,
+)
+from cgweno_dolfinx._simd.linear import gather_row
+from cgweno_dolfinx._simd.tape import Tape, fill, run
+
+
+class Nodal:
+    """Evaluates some graphs on sites whose points are nodes. Only making one is collective.
+
+    Args:
+        roots: The graphs.
+        sites, dofs: The sites, and the dof at each of their points, (sites, points).
+        u: The values of the solution, (dofs, components).
+        time: The graph of t.
+
+    Attributes:
+        depends: What any of the graphs depend on.
+    """
+
+    def __init__(
+        self, roots: Sequence[Node], sites: Sites, dofs: np.ndarray, u: np.ndarray, time: Node
+    ) -> None:
+        self.sites, self.depends, self._time = sites, Depends.NOTHING, time
+        for root in roots:
+            self.depends |= root.depends
+        tables, count = tables_of(roots), len(dofs)
+        self._program = Program(roots, [*states(u.shape[1]), *tables])
+        self._tabulator = Tabulator(sites, tables)
+        self._tables = rows(batches(count), sites.points_each * len(tables))
+        self._ends, self._none = rows(len(roots), 2, batches(count)), np.empty((0, 0, len(roots)))
+        self._extremes = self._ends.reshape(len(roots), 2, batches(count) * LANES)[..., :count]
+        self._fixed = self._tables, to_lanes(dofs), u, self._ends
+        self._evaluate = Pinned(_evaluate, self._program.tape, *self._fixed, self._none)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants again."""
+        self._tabulator.fill(self._tables)
+
+    def extremes(self, t: float, values: np.ndarray | None = None) -> np.ndarray:
+        """The least and greatest value at each site, (graphs, 2, sites); infinite for a NaN.
+
+        The next call overwrites them. Every value goes to ``values``, (sites, points, graphs).
+        """
+        tape = self._program.current(lambda n: t if n is self._time else constant_value(n))
+        self._evaluate(tape, *self._fixed, self._none if values is None else values)
+        return self._extremes
+
+    def over(self, times: tuple[float, float]) -> np.ndarray:
+        """The ``extremes`` of the values at two times."""
+        ends = self.extremes(times[0])
+        if times[1] > times[0] and self.depends & Depends.STAGE:
+            first, last = ends.copy(), self.extremes(times[1])
+            np.minimum(first[:, 0], last[:, 0], out=last[:, 0])
+            np.maximum(first[:, 1], last[:, 1], out=last[:, 1])
+        return ends
+
+    def __call__(self, times: tuple[float, float], *unused: object) -> np.ndarray:
+        """In the place of an ``Enclosure`` of the first graph."""
+        return self.over(times)[0]
+
+
+@kernel
+def _evaluate(
+    tape: Tape,
+    tables: np.ndarray,
+    dofs: np.ndarray,
+    u: np.ndarray,
+    ends: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """``ends`` is (graphs, 2, batches, LANES), and ``values`` may be empty."""
+    registers, count = tape.registers, tables.shape[1] // dofs.shape[1]
+    for batch in range(len(dofs)):
+        for k in range(len(tape.outputs)):
+            store(ends[k, 0], batch, splat(np.inf))
+            store(ends[k, 1], batch, splat(-np.inf))
+        for point in range(dofs.shape[1]):
+            gather_row(u, dofs[batch, point], registers, 0, 1)
+            fill(tape, u.shape[1], tables[batch], point * count, count)
+            run(tape)
+            for k in range(len(tape.outputs)):
+                value = load(registers, tape.outputs[k])
+                least = minimum(where(value <= value, value, -np.inf), load(ends[k, 0], batch))
+                most = maximum(where(value <= value, value, np.inf), load(ends[k, 1], batch))
+                store(ends[k, 0], batch, least)
+                store(ends[k, 1], batch, most)
+                for lane in range(min(LANES, len(values) - batch * LANES)):
+                    values[batch * LANES + lane, point, k] = registers[tape.outputs[k], lane]

@@ -1,0 +1,82 @@
+"""Whether the state and the inflow keep a law's positive quantities above zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._meshes.geometry import place
+from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._pointwise.nodal import Nodal
+from cgweno_dolfinx._runtime.parallel import Ranges, maxima
+from cgweno_dolfinx._space.state import State
+
+
+class Fault(NamedTuple):
+    """The first quantity that is not positive, at the place where it is least."""
+
+    order: int
+    value: float
+    point: list[float]
+    name: str
+
+    def __str__(self) -> str:
+        value = "NaN or infinite" if self.value == -np.inf else f"{self.value:.6g}"
+        return f"{self.name} is {value} at x = {place(self.point)}"
+
+
+class Admissibility:
+    """Looks at ``positive(u)`` at the nodes. All its methods are collective."""
+
+    def __init__(self, state: State, terms: Terms) -> None:
+        self._comm, self._law = state.grid.comm, terms.law
+        quantities = terms.graphs("positive", terms.positive)
+        if any(node.depends & (Depends.SPACE | Depends.STAGE) for node in quantities):
+            raise ValueError("positive may depend on u and on Constants, but not on x or t")
+        self._inside = terms.nodal(quantities)
+        self._outside = [
+            terms.nodal(terms.graphs("inflow", terms.at(terms.positive, side.outside)), side.facets)
+            for side in terms.inlets
+            if side.outside is not state.initial
+        ]
+        self._unchecked = self._outside
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants again."""
+        self._unchecked = self._outside
+        for nodal in self._outside:
+            nodal.refresh()
+
+    def fault(self) -> Fault | None:
+        """What is wrong with the state's values, if anything."""
+        return self._find(self._inside, 0.0)
+
+    def check(self, whole: Ranges) -> None:
+        """Raise if the state, which is the user's ``u``, is not admissible."""
+        if fault := self.fault():
+            raise ValueError(f"u is not admissible: {fault}; it must be above zero")
+
+    def check_inflow(self, t: float) -> None:
+        """Raise if an outside state is not admissible."""
+        for nodal in self._unchecked:
+            if fault := self._find(nodal, t):
+                raise ValueError(
+                    f"the inflow at t = {t:.6g} is not admissible: {fault}; it must be above zero"
+                )
+        self._unchecked = [n for n in self._outside if n.depends & (Depends.STAGE | Depends.STATE)]
+
+    def _find(self, nodal: Nodal, t: float) -> Fault | None:
+        least = nodal.extremes(t)[:, 0].min(axis=1, initial=np.inf)
+        if not maxima(self._comm, (least <= 0).any())[0]:
+            return None
+        sites, faults = nodal.sites, []
+        values = np.empty((len(sites.cells), sites.points_each, len(least)))
+        nodal.extremes(t, values)
+        for k in np.flatnonzero(least <= 0).tolist():
+            site, point = np.unravel_index(values[..., k].argmin(), values.shape[:2])
+            part = slice(site, site + 1)
+            places = sites.select(sites.geometry.positions(sites.points, sites.cells[part]), part)
+            faults.append(
+                Fault(k, least[k], places[0, point].tolist(), self._law._name_of_positive(k))
+            )
+        return min(fault for some in self._comm.allgather(faults) for fault in some)

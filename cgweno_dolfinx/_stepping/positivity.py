@@ -1,0 +1,148 @@
+"""Keeps a law's positive quantities so, at every stage of a strong stability preserving method.
+
+Each cell takes the stage's forward Euler step by itself, as a discontinuous method would with the
+flux of its own trace. Its mean then stays admissible if the step is short enough. Its values are
+scaled towards that mean (Zhang and Shu, J. Comput. Phys. 229, 2010), and only then are the nodes
+that it shares averaged by mass. Where nothing is scaled, that is the plain scheme.
+
+It takes a basis whose functions all have positive integrals: the nodal one, or else Bernstein's.
+"""
+
+import numpy as np
+
+from cgweno_dolfinx._equations.weak_form import convective_flux
+from cgweno_dolfinx._kernels import scaling, volume
+from cgweno_dolfinx._kernels.cells import cell_tables
+from cgweno_dolfinx._mass.base import recover
+from cgweno_dolfinx._meshes.geometry import chunks, place
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._pointwise.program import Program, tables_of
+from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._pointwise.translate import states
+from cgweno_dolfinx._runtime.parallel import maxima
+from cgweno_dolfinx._simd.jit import Pinned
+from cgweno_dolfinx._simd.lanes import batches, rows, to_lanes
+from cgweno_dolfinx._simd.linear import compress
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.quadrature import Rule
+from cgweno_dolfinx._space.spaces import bernstein_values
+from cgweno_dolfinx._space.vectors import CellVector, Ghosted
+
+_LEAST_MASS = 1e-3  # of a cell's mean one: below this, the nodal basis will not do
+
+
+class Positivity:
+    """A ``StageLimiter``.
+
+    Attributes:
+        length: That of the forward Euler step, for the caller to set.
+        failed: An owned cell whose mean was not admissible since the caller set this to -1.
+        is_nodal: Whether it works in the nodal basis. If not, positive values at the nodes alone
+            do not assure that a step is possible.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        grid, terms, width = setup.state.grid, setup.terms, setup.state.width
+        self._grid = grid
+        self._u, self._mass, size = setup.state.values, setup.masses.predictor(), grid.element.dim
+        self.loads, self.length, self.failed = CellVector(grid.count, size, width), 0.0, -1
+        masses = _integrals(grid, grid.gauss if grid.lumped else grid.rule)
+        is_light = masses < _LEAST_MASS * masses.mean(axis=1, keepdims=True)
+        self.is_nodal = not maxima(grid.comm, is_light.any())[0]
+        normals, excess = _normals(grid), np.zeros((grid.count, 0))
+
+        self._unlumped, weights = None, setup.masses.unlumped(grid)
+        if weights is not None:
+            excess = weights @ grid.basis(grid.rule.points)[0]
+            work = rows(volume.slots(grid.dim, 1), max(size, len(grid.rule.weights)))
+            self._unlumped = cell_tables(grid, grid.rule), to_lanes(-weights, fill=0.0), work
+        changes = []
+        if not self.is_nodal:
+            self._to_nodal = values = bernstein_values(grid.element)
+            changes, self._all_dofs = [np.linalg.inv(values), values.T], grid.space.dofmap.list
+            excess = (0.0 if weights is None else excess) - masses
+            masses, normals = masses @ values, values.T @ normals
+        totals = grid.vector()
+        np.add.at(totals.array[:, 0], grid.dofs, masses)
+        totals.add_to_owners()
+        self._inverse = 1 / totals.owned
+        self._guess = grid.vector(width) if weights is not None or changes else None
+        self._cells = scaling.Cells(
+            to_lanes(grid.dofs),
+            to_lanes(masses),
+            to_lanes(normals),
+            to_lanes(excess),
+            compress(changes),
+            grid.count,
+        )
+
+        flux = terms.graphs("the flux", convective_flux(setup.traits))
+        tables = tables_of(flux)
+        self._flux = Program(flux, [*states(width), *tables])
+        self._tabulator = Tabulator(grid.cell_sites(grid.element.points), tables)
+        self._tables = rows(batches(grid.count), size * len(tables))
+        self._positive = Program(terms.translate(terms.positive), states(width))
+        self._work = rows(scaling.SLOTS, width, max(size, len(self._positive.tape.outputs)))
+        self._limit, self._multiply = Pinned(scaling.limit), Pinned(volume.weighted_mass)
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants, before the first use and when they change."""
+        self._tabulator.fill(self._tables)
+
+    def __call__(self, result: Ghosted, galerkin: bool) -> None:
+        """Set the owned rows of ``result`` to du/dt, for loads with or without Galerkin's terms."""
+        guess = self._u.array[:0] if self._guess is None else self._predict(self._guess, galerkin)
+        law = scaling.Law(self._flux.current(), self._tables, galerkin, self._positive.current())
+        result.array.fill(0.0)
+        vectors = self._u.array, guess, self.loads.array, result.array
+        self.failed = max(
+            self.failed, self._limit(self._cells, law, self.length, *vectors, self._work)
+        )
+        result.add_to_owners()
+        result.scale(self._inverse)
+        if not self.is_nodal:
+            result.update_ghosts()
+            scaling.change_basis(self._to_nodal, self._all_dofs, result.array.copy(), result.array)
+
+    def fault(self) -> str | None:
+        """Where a mean was not admissible, on any rank."""
+        comm, centers = self._grid.comm, self._grid.geometry.centers
+        if maxima(comm, self.failed)[0] < 0:
+            return None
+        center = min(
+            filter(None, comm.allgather(self.failed >= 0 and centers[self.failed].tolist()))
+        )
+        return f"the mean of the cell at x = {place(center)} is not admissible"
+
+    def _predict(self, guess: Ghosted, galerkin: bool) -> np.ndarray:
+        """Solve for du/dt, and take from the loads what the mass matrix has beyond its row sums."""
+        guess.array.fill(0.0)
+        scaling.assemble(self._cells, self.loads.array, guess.array)
+        recover(self._mass, guess, 2 if galerkin else 3)
+        if self._unlumped is not None:
+            cells, weights, work = self._unlumped
+            self._multiply(cells, weights, guess.array, volume.target(self.loads), work)
+        return guess.array
+
+
+def _integrals(grid: Discretization, rule: Rule) -> np.ndarray:
+    """Those of the basis functions over each cell: (cells, dofs of a cell)."""
+    result, basis = np.empty(grid.dofs.shape), grid.basis(rule.points)[0]
+    for part in chunks(grid.count, len(basis)):
+        result[part] = grid.weights(rule, part) @ basis
+    return result
+
+
+def _normals(grid: Discretization) -> np.ndarray:
+    """The integrals of w n over the facets that each cell shares: (cells, dofs of a cell, gdim)."""
+    geometry, rule = grid.geometry, grid.facet_rule
+    result = np.zeros((*grid.dofs.shape, grid.gdim))
+    for facet, points in enumerate(rule.points):
+        tests = grid.basis(points)[0].T * rule.weights
+        tests = tests.sum(axis=1, keepdims=True) if geometry.affine else tests
+        tests[np.setdiff1d(range(len(tests)), grid.facet_nodes[facet])] = 0.0
+        for part in chunks(grid.count, len(tests)):
+            jacobians = geometry.jacobians(geometry.distinct(points), part)
+            areas = geometry.area_vectors(jacobians, np.full(len(jacobians), facet))
+            result[part] += tests @ (areas * grid.neighbors.present[part, facet, None, None])
+    return result

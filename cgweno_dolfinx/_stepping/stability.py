@@ -1,0 +1,72 @@
+"""The longest stable step of each cell, for its wave speed and its diffusivity."""
+
+import numpy as np
+
+from cgweno_dolfinx._equations.metric import Metric, SoundMetric
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._runtime.parallel import sums
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
+from cgweno_dolfinx._stepping.tableaux import Tableau, reach
+
+_SAFETY = 0.95
+_VISCOUS_MARGIN = 1.3  # at the edge of stability, the finest modes would not be damped
+_ADVECTIVE_RADIUS = 0.65  # times lambda sqrt(mu); in 1D the true factor is between 0.5 and 0.64
+
+
+class Stability:
+    """Gives rates, the reciprocals of stable steps, as (choices, cells). Any one row will do.
+
+    Each cell's eigenvalues are taken to lie in a quarter ellipse, whose axes are the spectral radii
+    of its viscous and its advective term.
+
+    Attributes:
+        courant: How many cells a wave crosses in the longest stable step, on average.
+    """
+
+    def __init__(self, setup: Setup, tableau: Tableau) -> None:
+        grid, parameters, metric = setup.state.grid, setup.parameters, setup.metric
+        stiffness, lengths = setup.stiffness.viscous, setup.operator.wave_speed.lengths
+        viscous = max(parameters.omega, parameters.low_order_factor) * lengths
+        if parameters.scheme.method == "weno":
+            viscous = viscous * _sensor_margin(grid, metric)
+        advective = _ADVECTIVE_RADIUS * np.sqrt(stiffness * metric.slenderness)
+        radii = Ghosted(grid.neighbors.index_map, 2 * len(stiffness))
+        radii.owned.T[:] = np.vstack([viscous * stiffness * (not parameters.split), advective])
+        radii.update_ghosts()
+        # A nonlinear wave may carry its speed into a neighbour within the step.
+        spreads = not setup.traits.is_linear
+        nearby = radii.array[grid.neighbors.cells].max(axis=1) if spreads else radii.owned
+        self._radii = np.array(np.split(np.maximum(nearby, radii.owned).T, 2))
+
+        # Some methods amplify pure oscillations slightly; the stabilization makes up for that.
+        self._reach = reach(
+            tableau, 1e-5 + 0.05 * (parameters.omega or parameters.low_order_factor)
+        )
+        self.rate_for_unit_speed = self.rate(1.0, 0.0)
+        crossed = 1 / (self.rate_for_unit_speed[0] * metric.widths())
+        total, cells = sums(grid.comm, crossed.sum(), grid.count)
+        self.courant = total / cells
+
+    def rate(self, speed: np.ndarray | float, diffusive: np.ndarray | float) -> np.ndarray:
+        """The rates for some wave speeds, and spectral radii of the diffusion."""
+        viscous, advective = self._radii * speed
+        viscous = _VISCOUS_MARGIN * (viscous + diffusive)
+        total = viscous + advective
+        return total / (_SAFETY * np.interp(viscous / np.maximum(total, 1e-300), *self._reach))
+
+
+def _sensor_margin(grid: Discretization, metric: Metric) -> np.ndarray:
+    """A factor from 1 on cubes to 1.8 on intervals and thin cells.
+
+    gamma falls as a slope steepens, so the blended term is about twice as stiff across a front as
+    its viscosity says. With too long a step, a staircase pattern then keeps the sensor switched on.
+    On a cube the other axes, whose stiffness a front does not use, leave room for that.
+    """
+    if not (metric.is_isotropic or isinstance(metric, SoundMetric)):
+        return np.ones(grid.count)
+    corners = grid.geometry.offsets(grid.geometry.vertices)
+    spreads = np.linalg.eigvalsh(corners.transpose(0, 2, 1) @ corners)[:, -grid.dim :]
+    thinness = 1 / np.maximum(spreads, 1e-14 * spreads[:, -1:])
+    share = thinness[:, 0] / thinness.sum(axis=1)
+    return 1 + 0.8 * np.maximum(2 * share - 1, 0) ** 2
