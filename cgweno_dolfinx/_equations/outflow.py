@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import gauss_rule
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -23,7 +23,7 @@ class Outflow:
         self._lines, self._facets = _line_means(grid), facets[:, 1].astype(np.uint32)
         self._sources = grid.dofs[facets[:, 0]].astype(np.uint32)
         self._targets = grid.facet_dofs(facets).astype(np.uint32)
-        counts = grid.vector()
+        self._find, counts = Pinned(_find_means), grid.vector()
         np.add.at(counts.array[:, 0], self._targets, 1.0)
         counts.add_to_owners()
         counts.update_ghosts()
@@ -32,9 +32,8 @@ class Outflow:
     def update(self) -> None:
         """Compute the means for the present values of ``u``."""
         means = self._means
-        means.array[self._rows] = 0.0
         tables = self._lines, self._facets, self._sources, self._targets, self._shares
-        _add_means(*tables, self._u.array, means.array)
+        self._find(*tables, self._rows, self._u.array, means.array)
         means.add_to_owners()
         means.update_ghosts()
 
@@ -54,15 +53,19 @@ def _line_means(grid: Discretization) -> np.ndarray:
 
 
 @kernel
-def _add_means(
+def _find_means(
     lines: np.ndarray,
     facets: np.ndarray,
     sources: np.ndarray,
     targets: np.ndarray,
     shares: np.ndarray,
+    rows: np.ndarray,
     u: np.ndarray,
     means: np.ndarray,
 ) -> None:
+    for row in rows:
+        for k in range(u.shape[1]):
+            means[row, k] = 0.0
     for facet in range(len(facets)):
         for i in range(targets.shape[1]):
             for j in range(sources.shape[1]):

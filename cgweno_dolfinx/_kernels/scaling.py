@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
@@ -19,7 +20,7 @@ from cgweno_dolfinx._simd.lanes import (
     store,
     where,
 )
-from cgweno_dolfinx._simd.linear import Matrices, gather, multiply, scatter_add
+from cgweno_dolfinx._simd.linear import Matrices, gather, multiply
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 
 SLOTS = 7  # the length of ``work``
@@ -67,14 +68,13 @@ def limit(
 ) -> int:
     """Add the limited loads to ``result``. Return a cell whose mean is not admissible, or -1.
 
-    ``loads`` is a ``CellVector``'s array, and is lost; ``length`` is that of the Euler step.
+    ``loads`` is a ``CellVector``'s array, which is left as zeros; ``length`` is the Euler step.
     """
     old, new, traces, means, spare = work[0], work[1], work[2], work[3], work[4:]
     width, size, failed = len(loads), cells.dofs.shape[1], -1
     for batch in range(len(cells.dofs)):
         masses = cells.masses[batch]
-        for k in range(width):
-            gather(u, k, cells.dofs[batch], old[k])
+        gather_columns(u, cells.dofs[batch], old)
         _trace(cells, law, batch, old, traces)
         for k in range(width if len(guess) else 0):
             _to_own_basis(cells, batch, guess, k, old[k], loads[k, batch], spare)
@@ -102,6 +102,9 @@ def limit(
             for lane in range(min(LANES, cells.number - batch * LANES)):
                 failed = batch * LANES + lane if spare[0, 0, 0, lane] else failed
         _add_batch(cells, batch, loads, result)
+        for k in range(width):
+            for i in range(size):
+                store(loads[k, batch], i, splat(0.0))
     return failed
 
 
@@ -128,11 +131,11 @@ def change_basis(
 
 @step
 def _add_batch(cells: Cells, batch: int, loads: np.ndarray, result: np.ndarray) -> None:
-    for k in range(len(loads)):
-        for lane in range(cells.number - batch * LANES, LANES):  # those that pad the last batch
+    for lane in range(cells.number - batch * LANES, LANES):  # those that pad the last batch
+        for k in range(len(loads)):
             for i in range(cells.dofs.shape[1]):
                 loads[k, batch, i, lane] = 0.0
-        scatter_add(loads[k, batch], cells.dofs[batch], result, k)
+    scatter_add_columns(loads[:, batch], cells.dofs[batch], result)
 
 
 @step

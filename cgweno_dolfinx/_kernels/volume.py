@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._kernels.cells import Cells
+from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import LANES, load, prefetch, rows, splat, store
-from cgweno_dolfinx._simd.linear import gather, multiply, scatter_add
+from cgweno_dolfinx._simd.linear import multiply
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
-_VALUES, _VECTORS = 2, 3  # slots 0 and 1 hold what lies between the factors of a matrix
+_VALUES = 2  # slots 0 and 1 hold what lies between the factors of a matrix
 
 
 def slots(dim: int, width: int) -> int:
-    """The length of ``work`` for some components."""
-    return _VALUES + width * (1 + 2 * dim)
+    """The length of ``work``: for each component a value, and three vectors."""
+    return _VALUES + width * (1 + 3 * dim)
 
 
 class Target(NamedTuple):
@@ -60,19 +61,23 @@ class Physics(NamedTuple):
 @kernel
 def gradient_moments(cells: Cells, u: np.ndarray, moments: Target, work: np.ndarray) -> None:
     """Add (grad u, w) to ``moments``."""
-    dim = len(cells.axes)
-    reference, gradient = work[_VECTORS:], work[_VECTORS + dim :]
+    dim, width = len(cells.axes), u.shape[1]
+    values, reference, gradient = (
+        work[_VALUES:],
+        work[_VALUES + width :],
+        work[_second(cells, width) :],
+    )
     for batch in range(len(cells.dofs)):
         geometry = cells.geometry[batch]
-        for k in range(u.shape[1]):
-            _evaluate(cells, batch, u, k, work[_VALUES], work)
-            _differentiate(cells, work[_VALUES], reference)
+        _evaluate(cells, batch, u, values, work)
+        for k in range(width):
+            _differentiate(cells, values[k], reference)
             for q in range(len(cells.weights)):
                 weight = _weight(cells, geometry, q)
                 for i in range(dim):
-                    store(gradient[i], q, weight * _physical(cells, geometry, reference, q, i))
-            for i in range(dim):
-                _integrate(cells, batch, gradient[i], moments, k * dim + i, work)
+                    slope = _physical(cells, geometry, reference, q, i)
+                    store(gradient[k * dim + i], q, weight * slope)
+        _integrate(cells, batch, gradient, width * dim, moments, work)
 
 
 @kernel
@@ -97,77 +102,68 @@ def residual(
     tape, is_viscous, is_recovered = physics.tape, len(blend) > 0, len(recovered) > 0
     registers, count = tape.registers, physics.tables.shape[1] // points
     has_source = len(tape.outputs) > width * dim
-    needs_gradient = is_viscous or physics.needs_gradient
+    values, reference = work[_VALUES:], work[_VALUES + width :]
+    fluctuation = work[_second(cells, width) :]
     for batch in range(len(cells.dofs)):
         geometry, tables = cells.geometry[batch], physics.tables[batch]
         high = low = splat(0.0)
         if is_viscous:
             gamma = load(blend[0], batch)
             high, low = gamma * load(blend[1], batch), (1.0 - gamma) * load(blend[2], batch)
-        for k in range(width):
-            a, b, c = _own(cells, k)
-            values, reference, fluctuation = work[a], work[b:], work[c:]
-            _evaluate(cells, batch, u, k, values, work)
-            if needs_gradient:
-                _differentiate(cells, values, reference)
-            for i in range(dim if is_recovered else 0):
-                _evaluate(cells, batch, recovered, k * dim + i, fluctuation[i], work)
+        _evaluate(cells, batch, u, values, work)
+        for k in range(width if is_viscous or physics.needs_gradient else 0):
+            _differentiate(cells, values[k], reference[k * dim :])
+        if is_recovered:
+            _evaluate(cells, batch, recovered, fluctuation, work)
         for q in range(points):
             for k in range(width):
-                a, b, c = _own(cells, k)
-                values, reference = work[a], work[b:]
-                store(registers, k, load(values, q))
-                if needs_gradient:
-                    for i in range(dim):
-                        slope = _physical(cells, geometry, reference, q, i)
-                        store(registers, width + k * dim + i, slope)
+                store(registers, k, load(values[k], q))
+            for k in range(width if physics.needs_gradient else 0):
+                for i in range(dim):
+                    slope = _physical(cells, geometry, reference[k * dim :], q, i)
+                    store(registers, width + k * dim + i, slope)
             fill(tape, width * (1 + dim), tables, q * count, count)
             _look_ahead(cells, batch, q, u, result.nodes, tables, count)
             run(tape)
             weight = _weight(cells, geometry, q)
             for k in range(width):
-                a, b, c = _own(cells, k)
-                values, reference, fluctuation = work[a], work[b:], work[c:]
-                slopes, damped = registers[width + k * dim :], physics.moves[k] * weight
-                if is_recovered:
-                    for i in range(dim):
-                        store(work[0], i, load(slopes, i) - load(fluctuation[i], q))
+                own, fluxes = reference[k * dim :], work[1]
                 for i in range(dim):
-                    flux = weight * load(registers, tape.outputs[k * dim + i])
-                    if is_viscous:
-                        flux -= damped * low * _shaped(cells, shapes[batch], slopes, q, i)
-                    if is_recovered:
-                        r = damped * high * _shaped(cells, shapes[batch], work[0], q, i)
-                        store(fluctuation[i], q, r)
-                        flux -= r
-                    _pull_back(cells, geometry, flux, i, reference, q)
+                    store(fluxes, i, load(registers, tape.outputs[k * dim + i]))
+                smooth = fluctuation[k * dim : (k + 1) * dim if is_recovered else 0]
+                if is_viscous:
+                    factors = physics.moves[k] * high, physics.moves[k] * low
+                    _damp(cells, geometry, q, factors, shapes[batch], own, smooth, work)
+                _pull_back(cells, geometry, weight, fluxes, own, q)
                 if has_source:
-                    store(values, q, weight * load(registers, tape.outputs[width * dim + k]))
+                    store(values[k], q, weight * load(registers, tape.outputs[width * dim + k]))
         for k in range(width):
-            a, b, c = _own(cells, k)
-            values, reference, fluctuation = work[a], work[b:], work[c:]
-            _test_gradient(cells, reference, values, has_source)
-            _integrate(cells, batch, values, result, k, work)
-            for i in range(dim if len(moments.nodes) else 0):
-                _integrate(cells, batch, fluctuation[i], moments, k * dim + i, work)
+            _test_gradient(cells, reference[k * dim :], values[k], has_source)
+        _integrate(cells, batch, values, width, result, work)
+        if len(moments.nodes):
+            _integrate(cells, batch, fluctuation, width * dim, moments, work)
 
 
 @kernel
 def weak_divergence(cells: Cells, field: np.ndarray, result: Target, work: np.ndarray) -> None:
     """Add (field, grad w) to ``result``."""
     dim = len(cells.axes)
-    reference, values = work[_VECTORS:], work[_VECTORS + dim :]
+    width = field.shape[1] // dim
+    values, reference, vectors = (
+        work[_VALUES:],
+        work[_VALUES + width :],
+        work[_second(cells, width) :],
+    )
     for batch in range(len(cells.dofs)):
         geometry = cells.geometry[batch]
-        for k in range(field.shape[1] // dim):
-            for i in range(dim):
-                _evaluate(cells, batch, field, k * dim + i, values[i], work)
+        _evaluate(cells, batch, field, vectors, work)
+        for k in range(width):
             for q in range(len(cells.weights)):
-                weight = _weight(cells, geometry, q)
                 for i in range(dim):
-                    _pull_back(cells, geometry, weight * load(values[i], q), i, reference, q)
-            _test_gradient(cells, reference, work[_VALUES], False)
-            _integrate(cells, batch, work[_VALUES], result, k, work)
+                    store(work[1], i, load(vectors[k * dim + i], q))
+                _pull_back(cells, geometry, _weight(cells, geometry, q), work[1], reference, q)
+            _test_gradient(cells, reference, values[k], False)
+        _integrate(cells, batch, values, width, result, work)
 
 
 @kernel
@@ -175,21 +171,45 @@ def weighted_mass(
     cells: Cells, weights: np.ndarray, u: np.ndarray, result: Target, work: np.ndarray
 ) -> None:
     """Add (u, w) to ``result``, by the quadrature ``weights``, (batches, points, LANES)."""
-    values = work[_VALUES]
+    values, width = work[_VALUES:], u.shape[1]
     for batch in range(len(cells.dofs)):
-        for k in range(u.shape[1]):
-            _evaluate(cells, batch, u, k, values, work)
+        _evaluate(cells, batch, u, values, work)
+        for k in range(width):
             for q in range(len(cells.weights)):
-                store(values, q, load(weights[batch], q) * load(values, q))
-            _integrate(cells, batch, values, result, k, work)
+                store(values[k], q, load(weights[batch], q) * load(values[k], q))
+        _integrate(cells, batch, values, width, result, work)
 
 
 @step
-def _own(cells: Cells, k: int) -> tuple[int, int, int]:
-    """Where a component's slots begin: one for its values, and one for each axis twice over."""
-    dim = len(cells.axes)
-    first = _VALUES + k * (1 + 2 * dim)
-    return first, first + 1, first + 1 + dim
+def _second(cells: Cells, width: int) -> int:
+    """The slot where the components' second vectors begin."""
+    return _VALUES + width * (1 + len(cells.axes))
+
+
+@step
+def _damp(
+    cells: Cells,
+    geometry: np.ndarray,
+    q: int,
+    factors: tuple[np.ndarray, np.ndarray],
+    shapes: np.ndarray,
+    reference: np.ndarray,
+    recovered: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Take the viscous flux at point q from ``work[1]``; put r, weighted, in any ``recovered``."""
+    dim, (high, low), slopes, fluxes = len(cells.axes), factors, work[0], work[1]
+    for i in range(dim):
+        store(slopes, i, _physical(cells, geometry, reference, q, i))
+    for i in range(dim):
+        store(fluxes, i, load(fluxes, i) - low * _shaped(cells, shapes, slopes, q, i))
+    if len(recovered):
+        for i in range(dim):
+            store(slopes, i, load(slopes, i) - load(recovered[i], q))
+        for i in range(dim):
+            r = high * _shaped(cells, shapes, slopes, q, i)
+            store(recovered[i], q, _weight(cells, geometry, q) * r)
+            store(fluxes, i, load(fluxes, i) - r)
 
 
 @step
@@ -208,42 +228,48 @@ def _look_ahead(
     if batch + 1 < len(cells.dofs) and q < cells.dofs.shape[1]:
         prefetch(cells.dofs, ((batch + 2) * cells.dofs.shape[1] + q) * LANES)
         prefetch(cells.dofs, ((batch + 2) * cells.dofs.shape[1] + q) * LANES + 16)
-        for lane in range(q % 4, LANES, 4):
-            dof = cells.dofs[batch + 1, q, lane] * u.shape[1]
+        for lane in range(q % 4, LANES if u.shape[1] == 1 else 0, 4):
+            dof = cells.dofs[batch + 1, q, lane]
             prefetch(u, dof)
             prefetch(result, dof)
 
 
 @step
 def _evaluate(
-    cells: Cells,
-    batch: int,
-    vector: np.ndarray,
-    component: int,
-    values: np.ndarray,
-    work: np.ndarray,
+    cells: Cells, batch: int, vector: np.ndarray, values: np.ndarray, work: np.ndarray
 ) -> None:
-    """One component of a finite element function at the points."""
-    gather(vector, component, cells.dofs[batch], work[0] if cells.factors else values)
-    for k in range(cells.factors):
-        target = values if k + 1 == cells.factors else work[(k + 1) % 2]
-        multiply(cells.matrices, k, work[k % 2], target, False)
+    """Each column of a finite element function at the points. The last slots take its dofs."""
+    count = vector.shape[1]
+    nodal = work[len(work) - count :] if cells.factors else values
+    gather_columns(vector, cells.dofs[batch], nodal)
+    for column in range(count):
+        _apply_factors(cells, 0, nodal[column], values[column], work)
 
 
 @step
 def _integrate(
-    cells: Cells, batch: int, values: np.ndarray, result: Target, component: int, work: np.ndarray
+    cells: Cells, batch: int, values: np.ndarray, count: int, result: Target, work: np.ndarray
 ) -> None:
-    """The transpose of ``_evaluate``."""
-    for k in range(cells.factors):
-        multiply(cells.matrices, cells.factors + k, values, work[k % 2], False)
-        values = work[k % 2]
+    """The transpose of ``_evaluate``, for so many columns."""
+    nodal = work[len(work) - count :] if cells.factors else values
+    for column in range(count):
+        _apply_factors(cells, cells.factors, values[column], nodal[column], work)
     if len(result.cells) == 0:
-        scatter_add(values, cells.dofs[batch], result.nodes, component)
-        return
-    loads = result.cells[component, batch]
-    for i in range(len(cells.order)):
-        store(loads, cells.order[i], load(loads, cells.order[i]) + load(values, i))
+        scatter_add_columns(nodal, cells.dofs[batch], result.nodes)
+    for column in range(len(result.cells)):
+        loads = result.cells[column, batch]
+        for i in range(len(cells.order)):
+            store(loads, cells.order[i], load(loads, cells.order[i]) + load(nodal[column], i))
+
+
+@step
+def _apply_factors(
+    cells: Cells, first: int, source: np.ndarray, target: np.ndarray, work: np.ndarray
+) -> None:
+    for k in range(cells.factors):
+        between = target if k + 1 == cells.factors else work[k % 2]
+        multiply(cells.matrices, first + k, source, between, False)
+        source = between
 
 
 @step
@@ -292,10 +318,17 @@ def _shaped(cells: Cells, shapes: np.ndarray, vector: np.ndarray, q: int, i: int
 
 @step
 def _pull_back(
-    cells: Cells, geometry: np.ndarray, value: np.ndarray, i: int, reference: np.ndarray, q: int
+    cells: Cells,
+    geometry: np.ndarray,
+    weight: np.ndarray,
+    vector: np.ndarray,
+    reference: np.ndarray,
+    q: int,
 ) -> None:
-    """The transpose of ``_physical``. Component 0 starts the sum, and the others add to it."""
+    """The transpose of ``_physical``, weighted."""
     dim = len(cells.axes)
     for j in range(dim):
-        part = load(geometry, q * cells.stride + 1 + i * dim + j) * value
-        store(reference[j], q, part + load(reference[j], q) if i else part)
+        total = splat(0.0)
+        for i in range(dim):
+            total += load(geometry, q * cells.stride + 1 + i * dim + j) * load(vector, i)
+        store(reference[j], q, weight * total)

@@ -10,13 +10,17 @@ from cgweno_dolfinx._operators.backend import Backend
 from cgweno_dolfinx._operators.sensing import Sensing
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.parallel import Ranges
-from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, UNSTABILIZED
+from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, UNSTABILIZED, Stabilization
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 class StageLimiter(Protocol):
-    """Takes the place of the mass solver, and is given each cell's part of M du/dt by itself."""
+    """Takes the place of the mass solver, and is given each cell's part of M du/dt by itself.
+
+    Attributes:
+        loads: Zeros, to add those parts to. A call leaves them as zeros.
+    """
 
     loads: CellVector
 
@@ -69,34 +73,37 @@ class Operator:
         self._state.grid.set_cells(self._state.gamma, self._gamma)
         self._state.gamma.x.scatter_forward()
 
-    def update_viscosity(self, t: float, cap: np.ndarray | float = np.inf) -> None:
+    def update_viscosity(
+        self, t: float, cap: np.ndarray | float = np.inf, boost: float = 1.0
+    ) -> None:
         """Compute the high-order and low-order viscosity for the state, neither above ``cap``."""
+        parameters = self._parameters
         if self._nu is None or self.wave_speed.varies:
             self._nu = self.wave_speed.viscosity(t, self.ranges)
-        elif not self._parameters.split:
+        elif not parameters.split and parameters.stride == 1:
             return
-        np.minimum(self._parameters.omega * self._nu, cap, out=self._high)
-        np.minimum(self._parameters.low_order_factor * self._nu, cap, out=self._low)
+        np.minimum(boost * parameters.omega * self._nu, cap, out=self._high)
+        np.minimum(parameters.low_order_factor * self._nu, cap, out=self._low)
 
-    def residual(
-        self, t: float, result: Ghosted | CellVector, galerkin: bool = True, stabilized: bool = True
-    ) -> None:
-        """Set the owned part of ``result`` to M du/dt, or part of it, for the last viscosities."""
-        self._terms.set_time(t)
-        if galerkin and self._terms.outflow is not None:
-            self._terms.outflow.update()
+    def residual(self, t: float, result: Ghosted, galerkin: bool = True) -> None:
+        """Set the owned rows of ``result`` to M du/dt, or part of it, for the last viscosities."""
         result.array.fill(0.0)
-        self.backend.add_to(result, galerkin, self._stabilization if stabilized else UNSTABILIZED)
-        if isinstance(result, Ghosted):
-            result.add_to_owners()
+        self._add(t, result, galerkin, self._stabilization)
+        result.add_to_owners()
 
-    def __call__(self, t: float, result: Ghosted, limiter: StageLimiter | None = None) -> None:
-        """Set the owned rows of ``result`` to du/dt. The state's ghosts must be up to date."""
-        stabilized = self._stabilization.viscous and not self._parameters.split
-        if stabilized:
+    def __call__(
+        self, t: float, result: Ghosted, limiter: StageLimiter | None, boost: float
+    ) -> None:
+        """Set the owned rows of ``result`` to du/dt, with ``boost`` times the high-order term.
+
+        The state's ghosts must be up to date.
+        """
+        stabilization = UNSTABILIZED if self._parameters.split else self._stabilization
+        if stabilization.viscous:
             self.sense(t)
-            self.update_viscosity(t)
-        self._rate(t, result, limiter, True, stabilized)
+            self.update_viscosity(t, boost=boost)
+            stabilization = stabilization if boost else STABILIZATIONS["lo"]
+        self._rate(t, result, limiter, True, stabilization)
 
     def dissipate(
         self, t: float, cap: np.ndarray, result: Ghosted, limiter: StageLimiter | None
@@ -104,7 +111,7 @@ class Operator:
         """As a call, for the stabilization alone, with no viscosity above ``cap``."""
         self.sense(t)
         self.update_viscosity(t, cap)
-        self._rate(t, result, limiter, False, True)
+        self._rate(t, result, limiter, False, self._stabilization)
 
     def _rate(
         self,
@@ -112,10 +119,21 @@ class Operator:
         result: Ghosted,
         limiter: StageLimiter | None,
         galerkin: bool,
-        stabilized: bool,
+        stabilization: Stabilization,
     ) -> None:
-        self.residual(t, result if limiter is None else limiter.loads, galerkin, stabilized)
         if limiter is None:
+            result.array.fill(0.0)
+            self._add(t, result, galerkin, stabilization)
+            result.add_to_owners()
             self._mass.solve(result, 2 if galerkin else 3)
         else:
+            self._add(t, limiter.loads, galerkin, stabilization)
             limiter(result, galerkin)
+
+    def _add(
+        self, t: float, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
+    ) -> None:
+        self._terms.set_time(t)
+        if galerkin and self._terms.outflow is not None:
+            self._terms.outflow.update()
+        self.backend.add_to(result, galerkin, stabilization)

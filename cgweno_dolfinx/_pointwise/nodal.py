@@ -8,6 +8,7 @@ from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
 from cgweno_dolfinx._pointwise.translate import constant_value, states
+from cgweno_dolfinx._simd.columns import gather_columns
 from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.lanes import (
     LANES,
@@ -21,7 +22,6 @@ from cgweno_dolfinx._simd.lanes import (
     to_lanes,
     where,
 )
-from cgweno_dolfinx._simd.linear import gather_row
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 
 
@@ -50,7 +50,8 @@ class Nodal:
         self._tables = rows(batches(count), sites.points_each * len(tables))
         self._ends, self._none = rows(len(roots), 2, batches(count)), np.empty((0, 0, len(roots)))
         self._extremes = self._ends.reshape(len(roots), 2, batches(count) * LANES)[..., :count]
-        self._fixed = self._tables, to_lanes(dofs), u, self._ends
+        self._work = rows(u.shape[1], sites.points_each)
+        self._fixed = self._tables, to_lanes(dofs), u, self._work, self._ends
         self._evaluate = Pinned(_evaluate, self._program.tape, *self._fixed, self._none)
         self.refresh()
 
@@ -87,6 +88,7 @@ def _evaluate(
     tables: np.ndarray,
     dofs: np.ndarray,
     u: np.ndarray,
+    work: np.ndarray,
     ends: np.ndarray,
     values: np.ndarray,
 ) -> None:
@@ -96,8 +98,10 @@ def _evaluate(
         for k in range(len(tape.outputs)):
             store(ends[k, 0], batch, splat(np.inf))
             store(ends[k, 1], batch, splat(-np.inf))
+        gather_columns(u, dofs[batch], work)
         for point in range(dofs.shape[1]):
-            gather_row(u, dofs[batch, point], registers, 0, 1)
+            for k in range(len(work)):
+                store(registers, k, load(work[k], point))
             fill(tape, u.shape[1], tables[batch], point * count, count)
             run(tape)
             for k in range(len(tape.outputs)):

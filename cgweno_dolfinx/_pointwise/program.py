@@ -8,7 +8,7 @@ from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.translate import constant_value
 from cgweno_dolfinx._simd.lanes import rows
-from cgweno_dolfinx._simd.tape import OPERATIONS, Tape
+from cgweno_dolfinx._simd.tape import Tape, assemble
 
 _POINTWISE = Depends.STATE | Depends.SPACE
 _EACH_STAGE = Depends.STATE | Depends.STAGE
@@ -42,15 +42,14 @@ class Program:
         order = graph.ordered(outputs, stop=lambda node: node in given or is_uniform(node))
         uniform = [node for node in order if is_uniform(node)]
         computed = [node for node in order if not is_uniform(node) and node not in given]
-        register = {node: k for k, node in enumerate([*given, *uniform, *computed])}
-        instructions = [
-            [OPERATIONS.index(node.operation), register[node]]
-            + [register[node.operands[min(k, len(node.operands) - 1)]] for k in range(3)]
-            for node in computed
-        ]
+        numbers = {node: k for k, node in enumerate([*given, *uniform, *computed])}
+        code = [(node.operation, tuple(numbers[o] for o in node.operands)) for node in computed]
+        first = len(given) + len(uniform)
+        kept = [node for node in dict.fromkeys(outputs) if numbers[node] >= first]
+        register = {node: k for k, node in enumerate([*given, *uniform, *kept])}
         self.tape = Tape(
-            np.array(instructions, dtype=np.uint32).reshape(-1, 5),
-            rows(len(register)),
+            assemble(first, tuple(code), tuple(numbers[node] for node in kept)),
+            rows(first + len(kept)),
             np.array([register[node] for node in outputs], dtype=np.uint32),
         )
         for node in uniform:

@@ -191,6 +191,7 @@ class Parameters:
     mass: str
     split: bool
     overintegrate: bool
+    stride: int
     local_bounds: bool
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
@@ -218,7 +219,7 @@ class Parameters:
         if scheme.neighbor_weight is not None:
             values["r"] = 2.0
         for name in values:
-            if getattr(scheme, name) is not None:
+            if getattr(scheme, name, None) is not None:
                 values[name] = type(values[name])(getattr(scheme, name))
         if scheme.method in ("cg", "lo"):
             values["omega"] = 0.0

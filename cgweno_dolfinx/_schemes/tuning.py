@@ -24,6 +24,9 @@ class Defaults(NamedTuple):
     mass: str = "consistent"
     split: bool = False
     overintegrate: bool = False
+    stride: int = (
+        1  # the high-order term, which is the costly one, may be taken in every such stage
+    )
 
 
 # Each sequence runs over the degrees from 1, and its last entry holds for all higher ones.
@@ -69,7 +72,7 @@ def _published(cell: str, degree: int, linear: bool) -> Defaults:
 def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
     mass = "lumped" if degree == 1 or cell not in ("triangle", "tetrahedron") else "consistent"
     if waves is Waves.COUPLED:
-        return Defaults(0.4, 2.0, 0.01, 2.0, 0.5, mass)
+        return Defaults(0.3, 2.0, 0.01, 2.0, 0.5, mass, stride=3)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
         mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses

@@ -60,17 +60,6 @@ def gather(vector: np.ndarray, component: int, indices: np.ndarray, target: np.n
 
 
 @step
-def gather_row(
-    vector: np.ndarray, indices: np.ndarray, target: np.ndarray, first: int, stride: int
-) -> None:
-    """Row first + k stride of ``target``, as for ``store``, takes vector[indices[lane], k]."""
-    for k in range(vector.shape[1]):
-        column, row = np.uint32(k), np.uint32(first + k * stride)
-        for lane in range(LANES):
-            target[row, lane] = vector[indices[lane], column]
-
-
-@step
 def scatter_add(
     source: np.ndarray, indices: np.ndarray, vector: np.ndarray, component: int
 ) -> None:

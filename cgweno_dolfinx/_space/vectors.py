@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import la
 
-from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows
 
 
@@ -24,6 +24,7 @@ class Ghosted:
         self._vector = la.vector(index_map, width) if vector is None else vector
         self._is_shared = index_map.comm.size > 1
         self.array = self._vector.array.reshape(-1, width)
+        self._scale, self._columns = Pinned(_scale), (0,) * width
         self.owned = self.array[: index_map.size_local]
 
     def update_ghosts(self) -> None:
@@ -41,7 +42,7 @@ class Ghosted:
         if self.array.shape[1] == 1:
             self.owned *= factors
         else:  # NumPy is slow to broadcast along a short last axis
-            _scale(self.owned, factors)
+            self._scale(self.owned.reshape(-1), factors, self._columns)
 
     def share_maxima(self) -> None:
         """Give every copy of an entry the greatest value of them all."""
@@ -69,11 +70,13 @@ class Ghosted:
 
 
 @kernel
-def _scale(values: np.ndarray, factors: np.ndarray) -> None:
-    for row in range(len(values)):
+def _scale(values: np.ndarray, factors: np.ndarray, columns: tuple[int, ...]) -> None:
+    """A tuple's length is part of its type, so the inner loop is unrolled."""
+    width = len(columns)
+    for row in range(len(factors)):
         factor = factors[row, 0]
-        for column in range(values.shape[1]):
-            values[row, column] *= factor
+        for column in range(width):
+            values[np.uint64(row * width + column)] *= factor
 
 
 class CellVector:

@@ -158,7 +158,7 @@ def _find_slopes(
     coefficients: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    tape = Tape(rates.source.instructions, rates.source.registers[stage], rates.source.outputs)
+    tape = Tape(rates.source.address, rates.source.registers[stage], rates.source.outputs)
     count = rates.tables.shape[1] // rates.dofs.shape[1]
     for k in range(len(now)):
         store(tape.registers, k, load(now[k], 0))

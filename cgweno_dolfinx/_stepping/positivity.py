@@ -36,7 +36,6 @@ class Positivity:
 
     Attributes:
         length: That of the forward Euler step, for the caller to set.
-        failed: An owned cell whose mean was not admissible since the caller set this to -1.
         is_nodal: Whether it works in the nodal basis. If not, positive values at the nodes alone
             do not assure that a step is possible.
     """
@@ -45,7 +44,7 @@ class Positivity:
         grid, terms, width = setup.state.grid, setup.terms, setup.state.width
         self._grid = grid
         self._u, self._mass, size = setup.state.values, setup.masses.predictor(), grid.element.dim
-        self.loads, self.length, self.failed = CellVector(grid.count, size, width), 0.0, -1
+        self.loads, self.length, self._failed = CellVector(grid.count, size, width), 0.0, -1
         masses = _integrals(grid, grid.gauss if grid.lumped else grid.rule)
         is_light = masses < _LEAST_MASS * masses.mean(axis=1, keepdims=True)
         self.is_nodal = not maxima(grid.comm, is_light.any())[0]
@@ -54,7 +53,7 @@ class Positivity:
         self._unlumped, weights = None, setup.masses.unlumped(grid)
         if weights is not None:
             excess = weights @ grid.basis(grid.rule.points)[0]
-            work = rows(volume.slots(grid.dim, 1), max(size, len(grid.rule.weights)))
+            work = rows(volume.slots(grid.dim, width), max(size, len(grid.rule.weights)))
             self._unlumped = cell_tables(grid, grid.rule), to_lanes(-weights, fill=0.0), work
         changes = []
         if not self.is_nodal:
@@ -89,14 +88,19 @@ class Positivity:
         """Read the user's Functions and Constants, before the first use and when they change."""
         self._tabulator.fill(self._tables)
 
+    def begin(self) -> None:
+        """Forget any earlier step, even one that an error cut short."""
+        self._failed = -1
+        self.loads.array.fill(0.0)
+
     def __call__(self, result: Ghosted, galerkin: bool) -> None:
         """Set the owned rows of ``result`` to du/dt, for loads with or without Galerkin's terms."""
         guess = self._u.array[:0] if self._guess is None else self._predict(self._guess, galerkin)
         law = scaling.Law(self._flux.current(), self._tables, galerkin, self._positive.current())
         result.array.fill(0.0)
         vectors = self._u.array, guess, self.loads.array, result.array
-        self.failed = max(
-            self.failed, self._limit(self._cells, law, self.length, *vectors, self._work)
+        self._failed = max(
+            self._failed, self._limit(self._cells, law, self.length, *vectors, self._work)
         )
         result.add_to_owners()
         result.scale(self._inverse)
@@ -107,10 +111,10 @@ class Positivity:
     def fault(self) -> str | None:
         """Where a mean was not admissible, on any rank."""
         comm, centers = self._grid.comm, self._grid.geometry.centers
-        if maxima(comm, self.failed)[0] < 0:
+        if maxima(comm, self._failed)[0] < 0:
             return None
         center = min(
-            filter(None, comm.allgather(self.failed >= 0 and centers[self.failed].tolist()))
+            filter(None, comm.allgather(self._failed >= 0 and centers[self._failed].tolist()))
         )
         return f"the mean of the cell at x = {place(center)} is not admissible"
 

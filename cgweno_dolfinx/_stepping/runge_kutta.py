@@ -16,20 +16,33 @@ class RungeKutta:
 
     def __init__(self, tableau: Tableau, state: Ghosted, rate: Ghosted) -> None:
         self.tableau, self._state, self._rate = tableau, state, rate
-        self._rows = [np.array(row) for row in tableau.rows]
+        self._slots, self._rows = _merged(tableau)
         self._times = tableau.times
         self._combine = Pinned(_combine)
         self._start = np.empty(state.owned.size)
-        self._slopes = np.empty((len(tableau.rows), state.owned.size))
+        self._slopes = np.empty((self._slots[-1] + 1, state.owned.size))
 
-    def step(self, operator: Callable[[float, Ghosted], None], t: float, dt: float) -> None:
-        """Take one step. ``operator(t, rate)`` gives du/dt for the present state."""
+    def step(self, operator: Callable[[int, float, Ghosted], None], t: float, dt: float) -> None:
+        """Take one step. ``operator(stage, t, rate)`` gives du/dt for the present state."""
         state, rate = self._state.owned.reshape(-1), self._rate.owned.reshape(-1)
         self._start[:] = state
-        for row, fraction in zip(self._rows, self._times, strict=True):
-            operator(t + fraction * dt, self._rate)
-            self._combine(self._start, dt, row, rate, self._slopes, state)
+        for stage, fraction in enumerate(self._times):
+            operator(stage, t + fraction * dt, self._rate)
+            joins = stage > 0 and self._slots[stage] == self._slots[stage - 1]
+            self._combine(self._start, dt, self._rows[stage], rate, joins, self._slopes, state)
             self._state.update_ghosts()
+
+
+def _merged(tableau: Tableau) -> tuple[list[int], list[np.ndarray]]:
+    """Where each slope is kept, and the rows for those slots.
+
+    A slope is added to the one before it if every row from there on weighs them alike.
+    """
+    matrix, slots = tableau.matrix, [0]
+    for k in range(1, len(matrix)):
+        slots.append(slots[-1] + (not np.array_equal(matrix[k:, k], matrix[k:, k - 1])))
+    firsts = np.unique(slots, return_index=True)[1]
+    return slots, [row[firsts[: slot + 1]] for row, slot in zip(matrix, slots, strict=True)]
 
 
 @kernel
@@ -38,10 +51,11 @@ def _combine(
     dt: float,
     row: np.ndarray,
     rate: np.ndarray,
+    joins: bool,
     slopes: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Make ``rate`` the row's last slope, and set result = start + dt * row @ slopes.
+    """Make ``rate`` the row's last slope, or add it to that; result = start + dt * row @ slopes.
 
     That takes one thread, which BLAS would not promise.
     """
@@ -49,7 +63,7 @@ def _combine(
         total, base = result[first : first + _BLOCK], start[first : first + _BLOCK]
         new, kept = rate[first : first + _BLOCK], slopes[len(row) - 1, first : first + _BLOCK]
         for i in range(len(total)):
-            kept[i] = new[i]
+            kept[i] = kept[i] + new[i] if joins else new[i]
         for i in range(len(total)):
             total[i] = base[i]
         for k in range(len(row)):

@@ -37,6 +37,7 @@ class Stepper:
         self._work = state.grid.vector(state.width)
         self._is_split, self._stiffness = parameters.split, setup.stiffness.viscous[0]
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
+        self._boosts = tableau.boosts(parameters.stride)
         forcing = Forcing(traits, [metric for metric, _ in setup.stiffness.diffusive])
         self._step_size = StepSize(setup, forcing, tableau)
         self._data, self._schedule = DataWatch(terms), Schedule(terms)
@@ -170,9 +171,12 @@ class Stepper:
     def _integrate(self, t: float, dt: float) -> None:
         operator, limiter, values = self._operator, self._positivity, self._state.values
         if limiter is not None:
-            limiter.length, limiter.failed = dt / self.tableau.euler_steps, -1
+            limiter.begin()
+            limiter.length = dt / self.tableau.euler_steps
         with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
-            self._runge_kutta.step(lambda t, rate: operator(t, rate, limiter), t, dt)
+            self._runge_kutta.step(
+                lambda stage, t, rate: operator(t, rate, limiter, self._boosts[stage]), t, dt
+            )
             if self._is_split:
                 if limiter is not None:
                     limiter.length = dt

@@ -29,6 +29,16 @@ class Tableau(NamedTuple):
         """The rows with their zeros, (stages, stages)."""
         return np.array([row + (0.0,) * (len(self.rows) - len(row)) for row in self.rows])
 
+    def boosts(self, stride: int) -> list[float]:
+        """Factors by stage, with which a small term can be taken in every ``stride``-th alone.
+
+        The Euler steps must be short enough for that; else all the factors are 1.
+        """
+        if not 1 < stride <= self.euler_steps:
+            return [1.0] * len(self.rows)
+        is_taken = np.arange(len(self.rows)) % stride == stride // 2
+        return (is_taken / (is_taken @ self.rows[-1])).tolist()
+
 
 def _ketcheson() -> tuple[tuple[float, ...], ...]:
     early = [(1 / 6,) * k for k in range(1, 5)]
@@ -65,8 +75,10 @@ TABLEAUX = {
 def default_integrator(parameters: Parameters, keeps_positive: bool) -> str:
     """Order min(p + 1, 5). With little viscosity, "rk4" steps further than the lower orders."""
     degree, is_sharp = parameters.degree, parameters.scheme.preset == "sharp"
+    if is_sharp and (keeps_positive or parameters.stride > 1):
+        return "ssprk4"
     if keeps_positive:
-        return f"ssprk{4 if is_sharp else min(degree + 1, 4)}"
+        return f"ssprk{min(degree + 1, 4)}"
     if degree >= 4:
         return "rk5"
     return "rk4" if is_sharp else f"ssprk{degree + 1}"
