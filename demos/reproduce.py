@@ -1,11 +1,11 @@
-"""Reruns every table and figure of the paper's section 7, and writes verification.md.
+"""Reruns every table and figure of the paper's section 7 and some more, and writes verification.md.
 
 python demos/reproduce.py --quick          every case, small, into out/verification
 python demos/reproduce.py kpp step-bump    some cases at full size
 python demos/reproduce.py --output docs    everything, into the manual
 """
 
-from studies import fronts, one_dimension, steady, two_dimensions
+from studies import fronts, gases, one_dimension, steady, two_dimensions
 from studies.report import run_studies
 
 CASES = {
@@ -19,6 +19,8 @@ CASES = {
     "fronts": fronts.study,
     "triangles": two_dimensions.triangles,
     "3d": two_dimensions.three_dimensions,
+    "shock-tubes": gases.shock_tubes,
+    "vortex": gases.vortex,
 }
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ import cgweno_dolfinx as cgweno
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import value_range
 from cgweno_dolfinx._space.norms import Sampler
+from cgweno_dolfinx._space.spaces import blocked
+from cgweno_dolfinx._space.vectors import Ghosted
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -68,9 +70,22 @@ def curved(mesh):
 
 
 def function(mesh, degree, values, basis="gauss-lobatto"):
+    """A list of values or functions gives a system."""
+    if isinstance(values, list):
+        u = fem.Function(
+            blocked(cgweno.create_space(mesh, degree, basis), (len(values),)), name="u"
+        )
+        for column, part in zip(columns(u), values, strict=True):
+            column[:] = function(mesh, degree, part, basis).x.array
+        return u
     u = fem.Function(cgweno.create_space(mesh, degree, basis), name="u")
     u.interpolate(values if callable(values) else lambda x: np.full_like(x[0], values))
     return u
+
+
+def columns(u):
+    """A view of each component's values."""
+    return Ghosted.of(u).array.T
 
 
 def rough(x):
@@ -107,6 +122,10 @@ def mass(u):
     return Sampler(u).mass_and_energy()[0]
 
 
+def masses(u):
+    return np.array(Sampler(u).mass_and_energy()[:-1])
+
+
 def extremes(u):
     return value_range(u.function_space.mesh.comm, u.x.array)
 
@@ -114,7 +133,7 @@ def extremes(u):
 def distance(u, v):
     """The largest difference in any cell. ``v`` may be on a copy of the mesh on one rank."""
     numbers = [np.array(w.function_space.mesh.topology.original_cell_index, int) for w in (u, v)]
-    ours, theirs = (w.x.array[w.function_space.dofmap.list] for w in (u, v))
+    ours, theirs = (columns(w).T[w.function_space.dofmap.list] for w in (u, v))
     order = np.argsort(numbers[1])
     same_cells = order[np.searchsorted(numbers[1][order], numbers[0])]
     return value_range(u.function_space.mesh.comm, abs(ours - theirs[same_cells]))[1]

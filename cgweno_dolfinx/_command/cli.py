@@ -29,6 +29,7 @@ from cgweno_dolfinx._runtime.parallel import collective, maxima, value_range
 from cgweno_dolfinx._runtime.sizes import check_sensor_degree
 from cgweno_dolfinx._schemes.scheme import METHODS
 from cgweno_dolfinx._space.norms import Sampler
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _COMM = MPI.COMM_WORLD
 
@@ -66,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("problem", choices=PROBLEMS)
         command.add_argument("--degree", type=_positive, default=2, help="default: 2")
         command.add_argument("--method", choices=METHODS, default="weno", help="default: weno")
-        command.add_argument("--sharp", action="store_true", help="Scheme.sharp, with bounds")
+        command.add_argument("--sharp", action="store_true", help="Scheme.sharp, with any bounds")
         command.add_argument("--cell-type", help="such as triangle; default: boxes")
         command.add_argument("--t-end", type=float, help="default: the problem's final time")
         command.add_argument("--backend", choices=("auto", "kernels", "forms"), default="auto")
@@ -116,9 +117,9 @@ def _solve(options: argparse.Namespace, dofs: int, callbacks: list) -> dict[str,
             u, series.with_suffix(".png"), title=f"{options.problem}, t = {t_end:g}"
         )
     exact = problem.exact(t_end) if not options.mesh or problem.holds_on(mesh) else None
-    least, most = value_range(_COMM, u.x.array)
+    least, most = value_range(_COMM, Ghosted.of(u).array[:, 0])
     return {
-        "l1_error": exact and cgweno.l1_error(u, exact),
+        "l1_error": exact and cgweno.l1_error(u, exact, component=0),
         "min": least,
         "max": most,
         "mass_change": sampler.mass_and_energy()[0] - mass,

@@ -79,11 +79,12 @@ class Reader:
         try:
             with freezes.watching():
                 value = function(*(arguments[key] for key in ARGUMENTS[name].split(", ")))
-        except IndexError as error:
-            raise ValueError(
-                f"{name} failed with '{error}'; u has shape {self._u.ufl_shape}"
-            ) from error
-        except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        except (TypeError, ValueError, AttributeError, NotImplementedError, IndexError) as error:
+            if "Index out of bounds" in str(error):
+                raise ValueError(
+                    f"{name} asks for a component that does not exist; u has shape "
+                    f"{self._u.ufl_shape}, and x ({self._mesh.geometry.dim},)"
+                ) from error
             if not (freezes.faults or _is_about_ufl(error)):
                 raise
             kind = ValueError if isinstance(error, ValueError) else TypeError

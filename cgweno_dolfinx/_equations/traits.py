@@ -12,11 +12,14 @@ from ufl.corealg.traversal import unique_pre_traversal
 from cgweno_dolfinx._equations.divergence import is_solenoidal
 from cgweno_dolfinx._equations.law import AdvectiveLaw
 from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import components_in
 from cgweno_dolfinx._schemes.tuning import Waves
+
+_PARTIAL = ("sqrt", "pow", "ln", "asin", "acos")
 
 
 class Traits:
@@ -26,6 +29,7 @@ class Traits:
         jacobian: df/du.
         is_coupled: Whether the flux of one component depends on another.
         velocities: If not, the derivative of each component's flux by itself.
+        has_roots: Whether a system's flux takes a root or the like, and so is not always defined.
         moves: For each component, whether it has any flux.
         reaction: The source's derivative by u, or ``None``.
         frequency: The fastest rate of change of the phase of a sine or cosine of t, or ``None``.
@@ -43,7 +47,7 @@ class Traits:
         self.is_advective = advective = isinstance(terms.law, AdvectiveLaw)
         self.jacobian = expand_derivatives(ufl.diff(flux, terms.unknown))
         self.is_linear = not terms.holds_u(self.jacobian)
-        self.is_coupled, self.moves = terms.width > 1, [True] * terms.width
+        self.is_coupled, self.has_roots, self.moves = terms.width > 1, False, [True] * terms.width
         self.velocities = [self.jacobian]
         if terms.u.ufl_shape:
             self._analyse_system()
@@ -79,6 +83,10 @@ class Traits:
         if terms.can_translate(terms.flux):
             rows = [terms.translate(row) for row in terms.split(terms.flux)]
             self.is_coupled = any(set(components_in(*row)) - {k} for k, row in enumerate(rows))
+            nodes = graph.ordered(node for row in rows for node in row)
+            self.has_roots = any(
+                n.operation in _PARTIAL and n.depends & Depends.STATE for n in nodes
+            )
             self.moves = [any(node.depends for node in row) for row in rows]
         self.velocities = [self.jacobian[k, :, k] for k in range(terms.width)]
         if self.is_coupled and terms.wave_speed is None:

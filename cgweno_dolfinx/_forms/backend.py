@@ -123,7 +123,8 @@ class FormBackend:
             self._assemble(result, True)
         if not stabilization.viscous:
             return
-        for function, values in zip(self._blend_functions, self.blend, strict=True):
+        blend = self.blend * [[1], [stabilization.recovered], [1]]
+        for function, values in zip(self._blend_functions, blend, strict=True):
             self._grid.set_cells(function, values)
         for use, (form, field) in enumerate(self._recoveries):
             field.array.fill(0.0)

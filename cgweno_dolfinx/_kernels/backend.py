@@ -14,8 +14,7 @@ from cgweno_dolfinx._kernels.recovery import CellRecovery
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._pointwise import graph
-from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._pointwise.program import Program, SiteProgram
 from cgweno_dolfinx._pointwise.translate import gradients, states
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._simd.jit import Pinned
@@ -47,11 +46,9 @@ class KernelBackend:
 
         outputs, sources = form.translate(form.flux), form.translate(form.source)
         outputs += sources if any(node.depends or node.value for node in sources) else []
-        tables, derivatives = tables_of(outputs), gradients(width, grid.dim)
-        self._program = Program(outputs, [*states(width), *derivatives, *tables])
+        derivatives, sites = gradients(width, grid.dim), grid.cell_sites(grid.rule.points)
+        self._program = SiteProgram(outputs, [*states(width), *derivatives], sites)
         self._needs_gradient = any(node in derivatives for node in graph.inputs(outputs))
-        self._tabulator = Tabulator(grid.cell_sites(grid.rule.points), tables)
-        self._tables = rows(batches(grid.count), points * len(tables))
         self._moves = np.array(form.moves, dtype=float)
         no_flux = Program([graph.number(0)] * len(derivatives), [*states(width), *derivatives])
         no_tables = rows(batches(grid.count), 0)
@@ -79,7 +76,7 @@ class KernelBackend:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        self._tabulator.fill(self._tables)
+        self._program.refresh()
         for integral in self._boundary:
             integral.refresh()
 
@@ -89,8 +86,8 @@ class KernelBackend:
         """Add this rank's part of the stabilization, with or without the Galerkin terms."""
         physics = self._no_physics
         if galerkin:
-            tape = self._program.current()
-            physics = volume.Physics(tape, self._tables, self._needs_gradient, self._moves)
+            tape, tables = self._program.current(), self._program.tables
+            physics = volume.Physics(tape, tables, self._needs_gradient, self._moves)
             for integral in self._boundary:
                 integral(result)
         recovered, moments = self._gradient.array[:0], volume.target()

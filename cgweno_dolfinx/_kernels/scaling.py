@@ -24,7 +24,8 @@ from cgweno_dolfinx._simd.linear import Matrices, gather, multiply
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 
 SLOTS = 7  # the length of ``work``
-_FLOOR = 0.1  # of a quantity at the cell's mean. With less, near vacuums would have wild speeds
+_FLOOR = 0.05  # of a quantity at the cell's mean
+_HASTE = 1.2  # times the speed of the cell's mean: so much is always allowed
 _ROUND_OFF = 1e-14
 _FROM_NODAL, _TEST = range(2)
 
@@ -47,11 +48,19 @@ class Cells(NamedTuple):
 
 
 class Law(NamedTuple):
-    """The flux at the nodes, from u and the tables; whether the loads hold it; ``positive(u)``."""
+    """A law's tapes, each of which reads u and then its tables.
+
+    Attributes:
+        flux, tables, has_flux: The flux; its tables at the nodes; and whether the loads hold it.
+        speed, speed_tables: The wave speed, and its tables at the cells' centres.
+        positive: ``positive(u)``.
+    """
 
     flux: Tape
     tables: np.ndarray
     has_flux: bool
+    speed: Tape
+    speed_tables: np.ndarray
     positive: Tape
 
 
@@ -91,6 +100,7 @@ def limit(
             is_lost = _is_lost(law.positive, means)
         is_changed = maximum(_scale(law.positive, size, means, new, spare), is_lost)
         if any_lane(is_changed):
+            _slow_down(law, batch, size, old, means, new, is_changed)
             for i in range(size):
                 factor = load(masses, i) / length
                 for k in range(width):
@@ -212,10 +222,10 @@ def _remove_round_off(
 
 
 @step
-def _evaluate(positive: Tape, values: np.ndarray, row: int) -> None:
+def _evaluate(tape: Tape, values: np.ndarray, row: int) -> None:
     for k in range(len(values)):
-        store(positive.registers, k, load(values[k], row))
-    run(positive)
+        store(tape.registers, k, load(values[k], row))
+    run(tape)
 
 
 @step
@@ -251,9 +261,46 @@ def _scale(
         is_low = lowest < _FLOOR * mean
         is_scaled, is_known = maximum(is_scaled, is_low), not any_lane(is_low)
         if not is_known:
-            theta = (1 - _FLOOR) * mean / (mean - lowest)
-            for k in range(len(values)):
-                for i in range(size):
-                    value, center = load(values[k], i), load(means[k], 0)
-                    store(values[k], i, where(is_low, center + theta * (value - center), value))
+            _shrink(values, size, means, where(is_low, (1 - _FLOOR) * mean / (mean - lowest), 1.0))
     return is_scaled
+
+
+@step
+def _slow_down(
+    law: Law,
+    batch: int,
+    size: int,
+    old: np.ndarray,
+    means: np.ndarray,
+    values: np.ndarray,
+    is_scaled: np.ndarray,
+) -> None:
+    """Scale further, until no node is much faster than the mean and the old values.
+
+    Beside a vacuum a speed is a ratio of small numbers, and would else shorten the step without
+    end. What is left of the allowed speed, times the first quantity, is about concave.
+    """
+    fill(law.speed, len(values), law.speed_tables[batch], 0, law.speed_tables.shape[1])
+    allowed = _HASTE * _first(law.speed, means, 0)
+    for i in range(size):
+        allowed = maximum(_first(law.speed, old, i), allowed)
+    room = _first(law.positive, means, 0) * (allowed - _first(law.speed, means, 0))
+    lack = splat(0.0)
+    for i in range(size):
+        excess = _first(law.speed, values, i) - allowed
+        lack = maximum(_first(law.positive, values, i) * excess, lack)
+    _shrink(values, size, means, where(is_scaled * (lack > 0.0), room / (room + lack), 1.0))
+
+
+@step
+def _first(tape: Tape, values: np.ndarray, row: int) -> np.ndarray:
+    _evaluate(tape, values, row)
+    return load(tape.registers, tape.outputs[0])
+
+
+@step
+def _shrink(values: np.ndarray, size: int, means: np.ndarray, factor: np.ndarray) -> None:
+    for k in range(len(values)):
+        for i in range(size):
+            value, mean = load(values[k], i), load(means[k], 0)
+            store(values[k], i, where(factor < 1.0, mean + factor * (value - mean), value))

@@ -73,16 +73,14 @@ class Operator:
         self._state.grid.set_cells(self._state.gamma, self._gamma)
         self._state.gamma.x.scatter_forward()
 
-    def update_viscosity(
-        self, t: float, cap: np.ndarray | float = np.inf, boost: float = 1.0
-    ) -> None:
+    def update_viscosity(self, t: float, cap: np.ndarray | float = np.inf) -> None:
         """Compute the high-order and low-order viscosity for the state, neither above ``cap``."""
         parameters = self._parameters
         if self._nu is None or self.wave_speed.varies:
             self._nu = self.wave_speed.viscosity(t, self.ranges)
         elif not parameters.split and parameters.stride == 1:
             return
-        np.minimum(boost * parameters.omega * self._nu, cap, out=self._high)
+        np.minimum(parameters.omega * self._nu, cap, out=self._high)
         np.minimum(parameters.low_order_factor * self._nu, cap, out=self._low)
 
     def residual(self, t: float, result: Ghosted, galerkin: bool = True) -> None:
@@ -92,17 +90,20 @@ class Operator:
         result.add_to_owners()
 
     def __call__(
-        self, t: float, result: Ghosted, limiter: StageLimiter | None, boost: float
+        self, t: float, result: Ghosted, limiter: StageLimiter | None, boost: float, cap: np.ndarray
     ) -> None:
-        """Set the owned rows of ``result`` to du/dt, with ``boost`` times the high-order term.
+        """Set the owned rows of ``result`` to du/dt. The state's ghosts must be up to date.
 
-        The state's ghosts must be up to date.
+        The high-order viscosity is multiplied by ``boost``, but not raised above ``cap``.
         """
         stabilization = UNSTABILIZED if self._parameters.split else self._stabilization
         if stabilization.viscous:
             self.sense(t)
-            self.update_viscosity(t, boost=boost)
-            stabilization = stabilization if boost else STABILIZATIONS["lo"]
+            self.update_viscosity(t)
+            if boost == 0:
+                stabilization = STABILIZATIONS["lo"]
+            elif boost != 1:
+                np.minimum(boost * self._high, cap, out=self._high)
         self._rate(t, result, limiter, True, stabilization)
 
     def dissipate(

@@ -1,5 +1,6 @@
 """Checks a problem, and builds the parts that solve it."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -73,6 +74,9 @@ def set_up(
         traits = Traits(terms := Terms(law, state))
         form = weak_form.write(traits, state.gamma)
     parameters = Parameters.of(scheme, grid.geometry.cell.name, grid.degree, traits.waves, steady)
+    if traits.is_coupled and traits.has_roots and scheme.overintegrate is None:
+        # Only at the nodes are the states known to be admissible.
+        parameters = dataclasses.replace(parameters, overintegrate=False)
     backend = choose_backend(backend, grid, form)
     compiled = backend == "kernels"
     masses = settle_masses(grid, parameters, traits.flux_degree, compiled, petsc_options)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cgweno_dolfinx._pointwise.graph import Depends, Node
-from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
+from cgweno_dolfinx._pointwise.program import SiteProgram
+from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._pointwise.translate import constant_value, states
 from cgweno_dolfinx._simd.columns import gather_columns
 from cgweno_dolfinx._simd.jit import Pinned, kernel
@@ -44,20 +44,17 @@ class Nodal:
         self.sites, self.depends, self._time = sites, Depends.NOTHING, time
         for root in roots:
             self.depends |= root.depends
-        tables, count = tables_of(roots), len(dofs)
-        self._program = Program(roots, [*states(u.shape[1]), *tables])
-        self._tabulator = Tabulator(sites, tables)
-        self._tables = rows(batches(count), sites.points_each * len(tables))
+        self._program, count = SiteProgram(roots, states(u.shape[1]), sites), len(dofs)
         self._ends, self._none = rows(len(roots), 2, batches(count)), np.empty((0, 0, len(roots)))
         self._extremes = self._ends.reshape(len(roots), 2, batches(count) * LANES)[..., :count]
         self._work = rows(u.shape[1], sites.points_each)
-        self._fixed = self._tables, to_lanes(dofs), u, self._work, self._ends
+        self._fixed = self._program.tables, to_lanes(dofs), u, self._work, self._ends
         self._evaluate = Pinned(_evaluate, self._program.tape, *self._fixed, self._none)
         self.refresh()
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
-        self._tabulator.fill(self._tables)
+        self._program.refresh()
 
     def extremes(self, t: float, values: np.ndarray | None = None) -> np.ndarray:
         """The least and greatest value at each site, (graphs, 2, sites); infinite for a NaN.

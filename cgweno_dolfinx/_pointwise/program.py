@@ -6,8 +6,9 @@ import numpy as np
 
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends, Node
+from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
 from cgweno_dolfinx._pointwise.translate import constant_value
-from cgweno_dolfinx._simd.lanes import rows
+from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._simd.tape import Tape, assemble
 
 _POINTWISE = Depends.STATE | Depends.SPACE
@@ -64,3 +65,23 @@ class Program:
         if self._changing:
             self.tape.registers[self._changing] = np.array(self._evaluate(value_of))[:, None]
         return self.tape
+
+
+class SiteProgram(Program):
+    """A program for the points of some sites, whose registers take ``inputs`` and then its tables.
+
+    Attributes:
+        tables: (batches, points * values, LANES).
+    """
+
+    def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], sites: Sites) -> None:
+        tables = tables_of(outputs)
+        super().__init__(outputs, [*inputs, *tables])
+        self._tabulator = Tabulator(sites, tables)
+        self.tables = rows(batches(len(sites.cells)), sites.points_each * len(tables))
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants, before the first use and when they change."""
+        if self.tables.size:
+            for part, values in self._tabulator:
+                self.tables[part.start // LANES : batches(part.stop)] = to_lanes(values)

@@ -11,7 +11,6 @@ from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.translate import constant_value
 from cgweno_dolfinx._runtime import compat
-from cgweno_dolfinx._simd.lanes import LANES, batches, to_lanes
 
 
 class Sites:
@@ -42,6 +41,12 @@ class Sites:
             return values
         own = self.facets[part, 1, None] * self.points_each + np.arange(self.points_each)
         return values[np.arange(len(own))[:, None], own]
+
+    def positions(self, part: slice) -> np.ndarray:
+        """(sites, points, gdim). On an axis, 1 / r must be infinite, not 1 / round-off."""
+        cells = self.cells[part]
+        x = self.select(self.geometry.positions(self.points, cells), part)
+        return np.where(abs(x) > self.geometry.tolerance[cells, None, None], x, 0.0)
 
     def area_vectors(self, part: slice = slice(None)) -> np.ndarray:
         """Outward normals times the facets' area element: (facets, points, dim)."""
@@ -74,12 +79,6 @@ class Tabulator:
                 values[..., k] = column
             yield part, values
 
-    def fill(self, table: np.ndarray) -> None:
-        """Write the values to ``table``, (batches, points * graphs, LANES)."""
-        if table.size:
-            for part, values in self:
-                table[part.start // LANES : batches(part.stop)] = to_lanes(values)
-
     def values(self) -> np.ndarray:
         """All the values at once."""
         none = np.empty((0, self._sites.points_each, self._count))
@@ -104,8 +103,5 @@ class Tabulator:
             inverse, _ = invert(sites.geometry.frames(places, sites.cells[part]))
             return inverse.reshape(*inverse.shape[:2], -1)
         if kind == "x":
-            cells = sites.cells[part]
-            x = sites.select(sites.geometry.positions(sites.points, cells), part)
-            # On an axis, 1 / r must show as infinite, and not as the reciprocal of round-off.
-            return np.where(abs(x) > sites.geometry.tolerance[cells, None, None], x, 0.0)
+            return sites.positions(part)
         return sites.select(self._evaluate_fields(sites.geometry.mesh, sites.cells[part]), part)

@@ -20,9 +20,9 @@ from cgweno_dolfinx._runtime.cache import cache_directory, locked
 # Kernels allocate nothing, so they run without reference counts, which would dominate small cells.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 
-# Numba notices a change in a kernel's own file only, so the blocks it inlines name the cache.
+# Numba notices a change in a kernel's own file only. So the blocks that it inlines, and the
+# numbers that its file may have imported, name the cache.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:16]
 
 
 @contextmanager
@@ -45,7 +45,9 @@ def step(function: Callable) -> Any:
 
 def kernel(function: Callable) -> Any:
     """Compile, on first use, a function that is called from Python, and keep it on disk."""
-    directory = cache_directory() / f"kernels-{_DIGEST}"
+    numbers = [item for item in function.__globals__.items() if type(item[1]) in (int, float)]
+    digest = hashlib.sha256(_SOURCES + repr(numbers).encode()).hexdigest()[:16]
+    directory = cache_directory() / f"kernels-{digest}"
     with _configured(CACHE_DIR=str(directory)):
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     dispatcher.compile = _Compiler(dispatcher, directory / function.__name__)

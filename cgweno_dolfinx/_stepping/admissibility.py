@@ -74,9 +74,6 @@ class Admissibility:
         nodal.extremes(t, values)
         for k in np.flatnonzero(least <= 0).tolist():
             site, point = np.unravel_index(values[..., k].argmin(), values.shape[:2])
-            part = slice(site, site + 1)
-            places = sites.select(sites.geometry.positions(sites.points, sites.cells[part]), part)
-            faults.append(
-                Fault(k, least[k], places[0, point].tolist(), self._law._name_of_positive(k))
-            )
+            where = sites.positions(slice(site, site + 1))[0, point].tolist()
+            faults.append(Fault(k, least[k], where, self._law._name_of_positive(k)))
         return min(fault for some in self._comm.allgather(faults) for fault in some)

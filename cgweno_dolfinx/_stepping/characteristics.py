@@ -11,13 +11,11 @@ import numpy as np
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
-from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._pointwise.program import SiteProgram
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
-    batches,
     load,
     maximum,
     minimum,
@@ -70,10 +68,7 @@ class Characteristics:
         self._own_dofs = to_lanes(state.basis.given.dofmap.list[: grid.count, nearest])
         self._dofs = self._own_dofs if state.basis.is_same else to_lanes(grid.dofs[:, nearest])
 
-        tables = tables_of(sources)
-        self._program = Program(sources, [*states(width), *tables])
-        self._tabulator = Tabulator(grid.cell_sites(points), tables)
-        self._tables = rows(batches(grid.count), len(points) * len(tables))
+        self._program = SiteProgram(sources, states(width), grid.cell_sites(points))
         self._times = [] if terms.source is None and not traits.may_compress else tableau.times
         stages = len(self._times)
         self._butcher = tableau.matrix[:stages, :stages].copy()
@@ -81,14 +76,14 @@ class Characteristics:
         self._work = rows(4, width, max(len(points), stages, Compression.MOST_TERMS))
         tapes = self._program.tape._replace(registers=self._registers)
         self._rates = _Rates(
-            tapes, self._tables, self._dofs, np.empty((width, 0, 0)), np.zeros(width)
+            tapes, self._program.tables, self._dofs, np.empty((width, 0, 0)), np.zeros(width)
         )
         example = self._own_dofs, self._u.array, np.empty((0, 0, 3)), self._work
         self._follow = Pinned(_follow, self._rates, self._butcher, *example)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        self._tabulator.fill(self._tables)
+        self._program.refresh()
         if self._compression is not None:
             self._compression.refresh()
 

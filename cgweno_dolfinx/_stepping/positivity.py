@@ -16,12 +16,11 @@ from cgweno_dolfinx._kernels.cells import cell_tables
 from cgweno_dolfinx._mass.base import recover
 from cgweno_dolfinx._meshes.geometry import chunks, place
 from cgweno_dolfinx._operators.setup import Setup
-from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._pointwise.program import Program, SiteProgram
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._simd.jit import Pinned
-from cgweno_dolfinx._simd.lanes import batches, rows, to_lanes
+from cgweno_dolfinx._simd.lanes import rows, to_lanes
 from cgweno_dolfinx._simd.linear import compress
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
@@ -76,17 +75,17 @@ class Positivity:
         )
 
         flux = terms.graphs("the flux", convective_flux(setup.traits))
-        tables = tables_of(flux)
-        self._flux = Program(flux, [*states(width), *tables])
-        self._tabulator = Tabulator(grid.cell_sites(grid.element.points), tables)
-        self._tables = rows(batches(grid.count), size * len(tables))
+        speed = terms.translate(abs(terms.wave_speed) if setup.traits.is_coupled else 0)
+        self._flux = SiteProgram(flux, states(width), grid.cell_sites(grid.element.points))
+        self._speed = SiteProgram(speed, states(width), grid.cell_sites(grid.geometry.midpoint))
         self._positive = Program(terms.translate(terms.positive), states(width))
         self._work = rows(scaling.SLOTS, width, max(size, len(self._positive.tape.outputs)))
         self._limit, self._multiply = Pinned(scaling.limit), Pinned(volume.weighted_mass)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        self._tabulator.fill(self._tables)
+        self._flux.refresh()
+        self._speed.refresh()
 
     def begin(self) -> None:
         """Forget any earlier step, even one that an error cut short."""
@@ -96,7 +95,8 @@ class Positivity:
     def __call__(self, result: Ghosted, galerkin: bool) -> None:
         """Set the owned rows of ``result`` to du/dt, for loads with or without Galerkin's terms."""
         guess = self._u.array[:0] if self._guess is None else self._predict(self._guess, galerkin)
-        law = scaling.Law(self._flux.current(), self._tables, galerkin, self._positive.current())
+        flux, speed = ((p.current(), p.tables) for p in (self._flux, self._speed))
+        law = scaling.Law(*flux, galerkin, *speed, self._positive.current())
         result.array.fill(0.0)
         vectors = self._u.array, guess, self.loads.array, result.array
         self._failed = max(
@@ -107,6 +107,18 @@ class Positivity:
         if not self.is_nodal:
             result.update_ghosts()
             scaling.change_basis(self._to_nodal, self._all_dofs, result.array.copy(), result.array)
+
+    def settle(self, work: Ghosted) -> None:
+        """Scale the state's values as they are.
+
+        Data that are admissible at the nodes need not be so in Bernstein's basis, and a cell may
+        then hold less than flows out of it.
+        """
+        self.begin()
+        self.length = 1.0
+        self(work, galerkin=False)
+        self._u.owned += work.owned
+        self._u.update_ghosts()
 
     def fault(self) -> str | None:
         """Where a mean was not admissible, on any rank."""

@@ -29,7 +29,9 @@ class Stability:
         stiffness, lengths = setup.stiffness.viscous, setup.operator.wave_speed.lengths
         viscous = max(parameters.omega, parameters.low_order_factor) * lengths
         if parameters.scheme.method == "weno":
-            viscous = viscous * _sensor_margin(grid, metric)
+            viscous = viscous * (
+                1 + (1.3 if setup.traits.is_coupled else 0.8) * _thinness(grid, metric)
+            )
         advective = _ADVECTIVE_RADIUS * np.sqrt(stiffness * metric.slenderness)
         radii = Ghosted(grid.neighbors.index_map, 2 * len(stiffness))
         radii.owned.T[:] = np.vstack([viscous * stiffness * (not parameters.split), advective])
@@ -56,17 +58,17 @@ class Stability:
         return total / (_SAFETY * np.interp(viscous / np.maximum(total, 1e-300), *self._reach))
 
 
-def _sensor_margin(grid: Discretization, metric: Metric) -> np.ndarray:
-    """A factor from 1 on cubes to 1.8 on intervals and thin cells.
+def _thinness(grid: Discretization, metric: Metric) -> np.ndarray:
+    """From 0 on cubes to 1 on intervals and thin cells, where the sensor needs a margin.
 
     gamma falls as a slope steepens, so the blended term is about twice as stiff across a front as
     its viscosity says. With too long a step, a staircase pattern then keeps the sensor switched on.
     On a cube the other axes, whose stiffness a front does not use, leave room for that.
     """
     if not (metric.is_isotropic or isinstance(metric, SoundMetric)):
-        return np.ones(grid.count)
+        return np.zeros(grid.count)
     corners = grid.geometry.offsets(grid.geometry.vertices)
     spreads = np.linalg.eigvalsh(corners.transpose(0, 2, 1) @ corners)[:, -grid.dim :]
     thinness = 1 / np.maximum(spreads, 1e-14 * spreads[:, -1:])
     share = thinness[:, 0] / thinness.sum(axis=1)
-    return 1 + 0.8 * np.maximum(2 * share - 1, 0) ** 2
+    return np.maximum(2 * share - 1, 0) ** 2

@@ -7,6 +7,7 @@ import numpy as np
 
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import Ranges
+from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.admissibility import Admissibility
 from cgweno_dolfinx._stepping.bounds import Bounds
 from cgweno_dolfinx._stepping.forcing import Forcing
@@ -26,6 +27,7 @@ _MOST_STEPS = 1e14  # a run that would need more is stuck
 _MOST_PARTS = 3
 _ROUNDING = 1e-9  # of a step: a stop this near is reached
 _EULER_REACH = 1.5  # stable up to 2; the finest mode is halved
+_BOOSTED_REACH = 2.2  # of the Euler step of every third stage, which is stable up to 2.9
 
 
 class Stepper:
@@ -35,7 +37,8 @@ class Stepper:
         state, terms, traits, parameters = setup.state, setup.terms, setup.traits, setup.parameters
         self._state, self._operator, self.tableau = state, setup.operator, tableau
         self._work = state.grid.vector(state.width)
-        self._is_split, self._stiffness = parameters.split, setup.stiffness.viscous[0]
+        reach = _EULER_REACH if parameters.split else _BOOSTED_REACH * tableau.euler_steps
+        self._is_split, self._viscous_reach = parameters.split, reach / setup.stiffness.viscous[0]
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
         self._boosts = tableau.boosts(parameters.stride)
         forcing = Forcing(traits, [metric for metric, _ in setup.stiffness.diffusive])
@@ -47,6 +50,7 @@ class Stepper:
         if terms.positive is not None:
             self._admissibility, self._positivity = Admissibility(state, terms), Positivity(setup)
         self._hides_instability = parameters.local_bounds or terms.positive is not None
+        self._last_loss: str | None = None
         self._checks = [part for part in (self._admissibility, self._bounds) if part is not None]
         self._blow_up = BlowUpCheck(traits.keeps_range, self._bounds is not None, traits.is_coupled)
 
@@ -88,6 +92,8 @@ class Stepper:
         dt, outlook = self._step_size.propose(t, remaining, span, whole)
         moves_on = t + dt > t and dt * _MOST_STEPS > (span or 0)
         if not (moves_on or dt == remaining):
+            if self._last_loss is not None:
+                raise FloatingPointError(self._explain(dt))
             raise FloatingPointError(
                 f"the stable step has shrunk to {dt:.3g} at t = {t:.6g}, with u in "
                 f"{describe(whole)}; the solution or the law is singular there"
@@ -136,14 +142,19 @@ class Stepper:
     def _take(self, dt: float, outlook: Outlook, retries: int) -> float:
         """Bring ``u`` forward by ``dt``, halved while that is too long; return by how much."""
         state, clock = self._state, self._state.clock
+        self._last_loss = None
         for halvings in itertools.count():
+            if self._positivity is not None and not self._positivity.is_nodal:
+                for _ in range(halvings * (self._last_loss is not None) + (clock.steps == 0)):
+                    self._positivity.settle(self._work)
             self._integrate(clock.t, dt)
             loss = self._loss()
             if not (halvings < retries and self._step_size.has_overrun(dt)) and loss is None:
                 break
             state.read()
+            self._last_loss = loss or self._last_loss
             if halvings == _MOST_HALVINGS:
-                raise FloatingPointError(self._explain(loss, dt))
+                raise FloatingPointError(self._explain(dt))
             if loss is not None:
                 clock.previous_step /= 2
             dt /= 2
@@ -173,14 +184,17 @@ class Stepper:
         if limiter is not None:
             limiter.begin()
             limiter.length = dt / self.tableau.euler_steps
+        cap = self._viscous_reach / dt
+
+        def rate(stage: int, t: float, result: Ghosted) -> None:
+            operator(t, result, limiter, self._boosts[stage], cap)
+
         with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
-            self._runge_kutta.step(
-                lambda stage, t, rate: operator(t, rate, limiter, self._boosts[stage]), t, dt
-            )
+            self._runge_kutta.step(rate, t, dt)
             if self._is_split:
                 if limiter is not None:
                     limiter.length = dt
-                operator.dissipate(t + dt, _EULER_REACH / dt / self._stiffness, self._work, limiter)
+                operator.dissipate(t + dt, cap, self._work, limiter)
                 self._work.owned *= dt
                 values.owned += self._work.owned
                 values.update_ghosts()
@@ -193,7 +207,7 @@ class Stepper:
         fault = self._positivity.fault() or self._admissibility.fault()
         return None if fault is None else str(fault)
 
-    def _explain(self, loss: str | None, dt: float) -> str:
+    def _explain(self, dt: float) -> str:
         assert self._positivity is not None
         advice = (
             "A source may be draining it, the wave speed may be too low, or positive not concave"
@@ -204,5 +218,5 @@ class Stepper:
         )
         return (
             f"positivity was lost in the step from t = {self._state.clock.t:.6g}, even for "
-            f"dt = {dt:.3g}: {loss}. u is left as it was at that time. {advice}"
+            f"dt = {dt:.3g}: {self._last_loss}. u is left as it was at that time. {advice}"
         )

@@ -13,7 +13,9 @@ from dolfinx import fem
 import cgweno_dolfinx as cgweno
 from cgweno_dolfinx._command.problems import PROBLEMS
 from cgweno_dolfinx._meshes.geometry import Geometry
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import value_range
+from cgweno_dolfinx._space.vectors import Ghosted
 
 COMM = MPI.COMM_WORLD
 
@@ -38,7 +40,7 @@ def create(
     problem = PROBLEMS[name]
     mesh = problem.create_mesh(COMM, degree, mesh) if isinstance(mesh, int) else mesh
     return cgweno.Solver(
-        problem.law, problem.create_solution(mesh, degree, scheme), scheme, **options
+        problem.law_on(mesh), problem.create_solution(mesh, degree, scheme), scheme, **options
     )
 
 
@@ -56,8 +58,8 @@ def solve(
     start = time.process_time()
     solver.run(t_end, dt=dt)
     seconds, exact = time.process_time() - start, PROBLEMS[name].exact(t_end)
-    error = cgweno.l1_error(solver.u, exact) if exact else np.nan
-    return Result(solver, error, *value_range(COMM, solver.u.x.array), seconds)
+    error = cgweno.l1_error(solver.u, exact, component=0) if exact else np.nan
+    return Result(solver, error, *value_range(COMM, Ghosted.of(solver.u).array[:, 0]), seconds)
 
 
 def unstructured(divisions: int) -> Any:
@@ -79,11 +81,21 @@ def unstructured(divisions: int) -> Any:
         return cgweno.read_mesh(COMM, path).mesh
 
 
+def bent(mesh: Any, degree: int) -> Any:
+    """The unit box with a wavy inside, in cells of the given geometric degree."""
+    cell, dim = mesh.topology.cell_name(), mesh.geometry.dim
+    element = compat.coordinate_element(cell, degree)
+    basis = compat.coordinate_element(cell).basix_element.tabulate(0, element.basix_element.points)
+    nodes = basis[0, :, :, 0] @ mesh.geometry.x[compat.geometry_dofmap(mesh), :dim]
+    nodes += 0.03 * np.sin(2 * np.pi * nodes).prod(axis=-1, keepdims=True) * [1.0, -0.8, 0.6][:dim]
+    return compat.with_cell_geometry(mesh, element, nodes)
+
+
 def samples(u: fem.Function, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places, (count, dim), and values of reference points in all cells, on every rank."""
+    """The places, (count, dim), of reference points in all cells, and u[0] there; on every rank."""
     space = u.function_space
     geometry, basis = Geometry(space.mesh), space.ufl_element().basix_element.tabulate(0, points)
-    values = u.x.array[space.dofmap.list[: geometry.count]] @ basis[0, :, :, 0].T
+    values = Ghosted.of(u).array[space.dofmap.list[: geometry.count], 0] @ basis[0, :, :, 0].T
     places = geometry.positions(points).reshape(-1, geometry.dim)
     return np.concatenate(COMM.allgather(places)), np.concatenate(COMM.allgather(values.ravel()))
 

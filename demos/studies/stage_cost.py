@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numba
 import numpy as np
@@ -10,12 +9,11 @@ import numpy as np
 import cgweno_dolfinx as cgweno
 from cgweno_dolfinx import Scheme
 from cgweno_dolfinx._command.problems import PROBLEMS
-from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._simd.lanes import LANES, rows
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
 from studies import plain_dolfinx
-from studies.cases import COMM, create
+from studies.cases import COMM, bent, create
 from studies.report import Report, table
 
 Work = Callable[[], float]  # does some work, and returns its number of dofs times stages
@@ -63,16 +61,6 @@ def against_plain_dolfinx(report: Report) -> None:
         "stage",
         table(["Cells", "p", "Plain DOLFINx", "`Scheme()`", "Ratio", "`Scheme.sharp`"], lines),
     )
-
-
-def bent(mesh: Any, degree: int) -> Any:
-    """The unit box with a wavy inside, in cells of the given geometric degree."""
-    cell, dim = mesh.topology.cell_name(), mesh.geometry.dim
-    element = compat.coordinate_element(cell, degree)
-    basis = compat.coordinate_element(cell).basix_element.tabulate(0, element.basix_element.points)
-    nodes = basis[0, :, :, 0] @ mesh.geometry.x[compat.geometry_dofmap(mesh), :dim]
-    nodes += 0.03 * np.sin(2 * np.pi * nodes).prod(axis=-1, keepdims=True) * [1.0, -0.8, 0.6][:dim]
-    return compat.with_cell_geometry(mesh, element, nodes)
 
 
 def other_cells(report: Report) -> None:
@@ -159,7 +147,9 @@ def limits(report: Report) -> None:
         # At a point: 2 for the flux, 3 for the weights, 6 to pull back, 2 x 10 to test, 1 to add.
         flops = 32 * backend._cells.dofs.size / len(result.array)
         traffic = 24 + (
-            backend._tables.nbytes + backend._cells.dofs.nbytes + backend._cells.geometry.nbytes
+            backend._program.tables.nbytes
+            + backend._cells.dofs.nbytes
+            + backend._cells.geometry.nbytes
         ) / len(result.array)
         shares = [
             f"{amount / cost:.1f} ({amount * unit / cost:.0%})"
