@@ -20,7 +20,7 @@ from cgweno_dolfinx._simd.lanes import (
     store,
     where,
 )
-from cgweno_dolfinx._simd.linear import Matrices, gather, multiply
+from cgweno_dolfinx._simd.linear import Matrices, gather, multiply, prefetch_row
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 
 SLOTS = 7  # the length of ``work``
@@ -81,6 +81,7 @@ def limit(
     """
     old, new, traces, means, spare = work[0], work[1], work[2], work[3], work[4:]
     width, size, failed = len(loads), cells.dofs.shape[1], -1
+    dim = cells.normals.shape[1] // size
     for batch in range(len(cells.dofs)):
         masses = cells.masses[batch]
         gather_columns(u, cells.dofs[batch], old)
@@ -89,7 +90,11 @@ def limit(
             _to_own_basis(cells, batch, guess, k, old[k], loads[k, batch], spare)
         for i in range(size):
             factor = length / load(masses, i)
+            prefetch_row(masses, size + i)
+            for axis in range(dim):
+                prefetch_row(cells.normals[batch], (size + i) * dim + axis)
             for k in range(width):
+                prefetch_row(loads[k, batch], size + i)
                 change = factor * (load(loads[k, batch], i) - load(traces[k], i))
                 store(new[k], i, load(old[k], i) + change)
         _average(masses, new, means, 0)

@@ -13,7 +13,7 @@ from cgweno_dolfinx._kernels.cells import Cells
 from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import LANES, load, prefetch, rows, splat, store
-from cgweno_dolfinx._simd.linear import multiply
+from cgweno_dolfinx._simd.linear import multiply, prefetch_row
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
@@ -123,7 +123,7 @@ def residual(
                     slope = _physical(cells, geometry, reference[k * dim :], q, i)
                     store(registers, width + k * dim + i, slope)
             fill(tape, width * (1 + dim), tables, q * count, count)
-            _look_ahead(cells, batch, q, u, result.nodes, tables, count)
+            _look_ahead(cells, batch, q, u, result, tables, count)
             run(tape)
             weight = _weight(cells, geometry, q)
             for k in range(width):
@@ -218,20 +218,22 @@ def _look_ahead(
     batch: int,
     q: int,
     u: np.ndarray,
-    result: np.ndarray,
+    result: Target,
     tables: np.ndarray,
     count: int,
 ) -> None:
     """Ask for a point's share of the next batch's data, which on a large mesh is in main memory."""
-    for k in range(0, count * LANES, 8):
-        prefetch(tables, tables.size + q * count * LANES + k)
+    for k in range(count):
+        prefetch_row(tables, len(tables) + q * count + k)
+    for k in range(len(result.cells)):
+        prefetch_row(result.cells[k], batch * len(cells.order) + q)
     if batch + 1 < len(cells.dofs) and q < cells.dofs.shape[1]:
         prefetch(cells.dofs, ((batch + 2) * cells.dofs.shape[1] + q) * LANES)
         prefetch(cells.dofs, ((batch + 2) * cells.dofs.shape[1] + q) * LANES + 16)
-        for lane in range(q % 4, LANES if u.shape[1] == 1 else 0, 4):
-            dof = cells.dofs[batch + 1, q, lane]
+        for lane in range(q % 4, LANES, 4):
+            dof = cells.dofs[batch + 1, q, lane] * u.shape[1]
             prefetch(u, dof)
-            prefetch(result, dof)
+            prefetch(result.nodes if len(result.nodes) else u, dof)
 
 
 @step

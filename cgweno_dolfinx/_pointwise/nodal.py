@@ -22,6 +22,7 @@ from cgweno_dolfinx._simd.lanes import (
     to_lanes,
     where,
 )
+from cgweno_dolfinx._simd.linear import gather
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 
 
@@ -47,9 +48,17 @@ class Nodal:
         self._program, count = SiteProgram(roots, states(u.shape[1]), sites), len(dofs)
         self._ends, self._none = rows(len(roots), 2, batches(count)), np.empty((0, 0, len(roots)))
         self._extremes = self._ends.reshape(len(roots), 2, batches(count) * LANES)[..., :count]
-        self._work = rows(u.shape[1], sites.points_each)
-        self._fixed = self._program.tables, to_lanes(dofs), u, self._work, self._ends
-        self._evaluate = Pinned(_evaluate, self._program.tape, *self._fixed, self._none)
+        self._u, self._dofs, self._work = u, to_lanes(dofs), rows(u.shape[1], sites.points_each)
+        # What is the same in all cells at a node is evaluated once for them.
+        self._at_dofs = None
+        if not self.depends & Depends.SPACE and dofs.size > len(u):
+            self._at_dofs = (
+                to_lanes(np.arange(len(u))[:, None]),
+                rows(len(roots), 2, batches(len(u))),
+            )
+        example = self._program.tables, self._dofs, u, self._work, self._ends, self._none
+        self._evaluate = Pinned(_evaluate, self._program.tape, *example)
+        self._hulls = Pinned(_hulls)
         self.refresh()
 
     def refresh(self) -> None:
@@ -57,13 +66,30 @@ class Nodal:
         self._program.refresh()
 
     def extremes(self, t: float, values: np.ndarray | None = None) -> np.ndarray:
-        """The least and greatest value at each site, (graphs, 2, sites); infinite for a NaN.
+        """The least and greatest value at each site, (graphs, 2, sites). A NaN is infinite.
 
         The next call overwrites them. Every value goes to ``values``, (sites, points, graphs).
         """
-        tape = self._program.current(lambda n: t if n is self._time else constant_value(n))
-        self._evaluate(tape, *self._fixed, self._none if values is None else values)
+        if self._at_dofs is None or values is not None:
+            self._run(t, self._dofs, self._ends, values)
+        else:
+            self._run(t, *self._at_dofs)
+            ends = self._at_dofs[1]
+            self._hulls(ends.reshape(len(ends), 2, -1, 1), self._dofs, self._work[0], self._ends)
         return self._extremes
+
+    def least(self, t: float) -> np.ndarray:
+        """The least value of each graph on this rank; minus infinity if there is a NaN."""
+        dofs, ends = self._at_dofs or (self._dofs, self._ends)
+        self._run(t, dofs, ends)
+        return ends[:, 0].min(axis=(1, 2), initial=np.inf)
+
+    def _run(
+        self, t: float, dofs: np.ndarray, ends: np.ndarray, values: np.ndarray | None = None
+    ) -> None:
+        tape = self._program.current(lambda n: t if n is self._time else constant_value(n))
+        values = self._none if values is None else values
+        self._evaluate(tape, self._program.tables, dofs, self._u, self._work, ends, values)
 
     def over(self, times: tuple[float, float]) -> np.ndarray:
         """The ``extremes`` of the values at two times."""
@@ -99,7 +125,7 @@ def _evaluate(
         for point in range(dofs.shape[1]):
             for k in range(len(work)):
                 store(registers, k, load(work[k], point))
-            fill(tape, u.shape[1], tables[batch], point * count, count)
+            fill(tape, u.shape[1], tables[batch if count else 0], point * count, count)
             run(tape)
             for k in range(len(tape.outputs)):
                 value = load(registers, tape.outputs[k])
@@ -109,3 +135,16 @@ def _evaluate(
                 store(ends[k, 1], batch, most)
                 for lane in range(min(LANES, len(values) - batch * LANES)):
                     values[batch * LANES + lane, point, k] = registers[tape.outputs[k], lane]
+
+
+@kernel
+def _hulls(at_dofs: np.ndarray, dofs: np.ndarray, work: np.ndarray, ends: np.ndarray) -> None:
+    """From the ``ends`` of single dofs to those of the sites."""
+    for k in range(len(ends)):
+        for batch in range(len(dofs)):
+            gather(at_dofs[k, 1], 0, dofs[batch], work)
+            least = most = load(work, 0)
+            for point in range(1, dofs.shape[1]):
+                least, most = minimum(least, load(work, point)), maximum(most, load(work, point))
+            store(ends[k, 0], batch, least)
+            store(ends[k, 1], batch, most)

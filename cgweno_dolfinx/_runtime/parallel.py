@@ -14,6 +14,7 @@ import numpy as np
 
 Ranges = list[tuple[float, float]]  # the least and the greatest value of each component
 
+_BLOCK = 256
 _PATIENCE = 15.0  # seconds that a failed rank waits for the others before it aborts the job
 _SIDE_CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.Free())
 
@@ -104,6 +105,12 @@ def value_range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
 
 def column_ranges(comm: MPI.Comm, values: np.ndarray) -> Ranges:
     """As ``value_range``, for each column."""
+    width = values.shape[1]
+    if width > 1 and len(values) > _BLOCK:  # NumPy is slow along a short axis, or across one
+        whole = len(values) // _BLOCK * _BLOCK
+        blocks = values[:whole].reshape(-1, _BLOCK * width)
+        parts = blocks.min(axis=0), blocks.max(axis=0), values[whole:]
+        values = np.vstack([part.reshape(-1, width) for part in parts])
     ends = [end for c in values.T for end in (-c.min(initial=np.inf), c.max(initial=-np.inf))]
     ends = maxima(comm, *ends)
     return [(-low, high) for low, high in zip(ends[::2], ends[1::2], strict=True)]

@@ -42,7 +42,12 @@ _PUBLISHED_SENSOR = {
     "tetrahedron": ((3e-2, 3), (1e-2, 4), (1e-3, 4), (1e-4, 4)),
 }
 _SHOCK_FACTOR = (0.6, 0.45, 0.42)
-_COUPLED_WEIGHT = (4e-4, 6e-5, 6e-7, 6e-9)
+_COUPLED = (
+    (0.25, 4.0, 1e-3),
+    (0.36, 5.0, 1e-4),
+    (0.25, 4.0, 1e-6),
+    (0.25, 4.0, 1e-8),
+)  # omega, q, w
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
 
 
@@ -75,9 +80,10 @@ def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
     if waves is Waves.COUPLED:
         # There are no local bounds, so the sensor must find every front. It turns on abruptly, to
         # spare smooth waves. Only on intervals are a Gauss rule and shorter steps cheap.
-        weight, is_line = _for_degree(_COUPLED_WEIGHT, degree), cell == "interval"
-        omega, factor = 0.35 if degree == 2 else 0.25, 0.7 if is_line else 0.5
-        return Defaults(omega, 4.0, weight, 4.0, factor, mass, overintegrate=is_line, stride=3)
+        (omega, q, weight), is_line = _for_degree(_COUPLED, degree), cell == "interval"
+        if is_line:
+            return Defaults(omega, q, weight, 4.0, 0.78, mass, overintegrate=True)
+        return Defaults(omega, q, weight, 4.0, 0.5, mass, stride=5)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
         mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._simd.jit import step
-from cgweno_dolfinx._simd.lanes import LANES, load, splat, store
+from cgweno_dolfinx._simd.lanes import LANES, load, prefetch, splat, store
 
 
 class Matrices(NamedTuple):
@@ -57,6 +57,13 @@ def gather(vector: np.ndarray, component: int, indices: np.ndarray, target: np.n
     for row in range(np.uint32(len(indices))):
         for lane in range(LANES):
             target[row, lane] = vector[indices[row, lane], column]
+
+
+@step
+def prefetch_row(array: np.ndarray, row: int) -> None:
+    """Start to load a row, numbered as for ``load``. It need not exist."""
+    for line in range(0, LANES, 8):
+        prefetch(array, row * LANES + line)
 
 
 @step

@@ -66,14 +66,15 @@ class Admissibility:
         self._unchecked = [n for n in self._outside if n.depends & (Depends.STAGE | Depends.STATE)]
 
     def _find(self, nodal: Nodal, t: float) -> Fault | None:
-        least = nodal.extremes(t)[:, 0].min(axis=1, initial=np.inf)
+        least = nodal.least(t)
         if not maxima(self._comm, (least <= 0).any())[0]:
             return None
         sites, faults = nodal.sites, []
         values = np.empty((len(sites.cells), sites.points_each, len(least)))
         nodal.extremes(t, values)
-        for k in np.flatnonzero(least <= 0).tolist():
+        values[np.isnan(values)] = -np.inf
+        for k in np.flatnonzero((values <= 0).any(axis=(0, 1))).tolist():
             site, point = np.unravel_index(values[..., k].argmin(), values.shape[:2])
             where = sites.positions(slice(site, site + 1))[0, point].tolist()
-            faults.append(Fault(k, least[k], where, self._law._name_of_positive(k)))
+            faults.append(Fault(k, values[site, point, k], where, self._law._name_of_positive(k)))
         return min(fault for some in self._comm.allgather(faults) for fault in some)

@@ -27,7 +27,7 @@ _MOST_STEPS = 1e14  # a run that would need more is stuck
 _MOST_PARTS = 3
 _ROUNDING = 1e-9  # of a step: a stop this near is reached
 _EULER_REACH = 1.5  # stable up to 2; the finest mode is halved
-_BOOSTED_REACH = 2.2  # of the Euler step of every third stage, which is stable up to 2.9
+_BOOSTED_REACH = 1.8  # of the Euler step of a stage that stands for several
 
 
 class Stepper:
