@@ -13,10 +13,12 @@ from studies.report import run_studies
 CASES = {
     "machine": scaling.machine,
     "work-precision": work_precision.study,
+    "quadrants": work_precision.quadrants,
     "stage": stage_cost.against_plain_dolfinx,
     "cells": stage_cost.other_cells,
     "skipping": stage_cost.skipping,
     "size": scaling.size,
+    "gas-size": scaling.gas_size,
     "ranks": scaling.ranks,
     "start": scaling.start,
     "limits": stage_cost.limits,

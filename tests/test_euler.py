@@ -206,7 +206,8 @@ def test_the_limiter_leaves_a_mild_flow_alone(cell, mass):
         if len(results) == 2:
             object.__setattr__(law, "positive", None)
         u = gas(jittered(box(cell, 6), 6), 2, ball(1, 0.8), [0.3] * dim, ball(1, 0.7))
-        Solver(law, u, Scheme.sharp(mass=mass, epsilon=1e-6)).run(0.02, dt=0.002)
+        scheme = Scheme.sharp(mass=mass, epsilon=1e-6)
+        Solver(law, u, scheme, integrator="ssprk4").run(0.02, dt=0.002)
         results.append(u)
     assert distance(results[0], results[2]) < 1e-10 and distance(results[1], results[2]) < 1e-10
 

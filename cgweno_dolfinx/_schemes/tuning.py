@@ -24,9 +24,7 @@ class Defaults(NamedTuple):
     mass: str = "consistent"
     split: bool = False
     overintegrate: bool = False
-    stride: int = (
-        1  # the high-order term, which is the costly one, may be taken in every such stage
-    )
+    stride: int = 1  # the costly high-order term may be taken in only one stage of so many
 
 
 # Each sequence runs over the degrees from 1, and its last entry holds for all higher ones.
@@ -42,12 +40,8 @@ _PUBLISHED_SENSOR = {
     "tetrahedron": ((3e-2, 3), (1e-2, 4), (1e-3, 4), (1e-4, 4)),
 }
 _SHOCK_FACTOR = (0.6, 0.45, 0.42)
-_COUPLED = (
-    (0.25, 4.0, 1e-3),
-    (0.36, 5.0, 1e-4),
-    (0.25, 4.0, 1e-6),
-    (0.25, 4.0, 1e-8),
-)  # omega, q, w
+# omega, q and w
+_COUPLED = ((0.25, 4.0, 1e-3), (0.36, 6.0, 2e-4), (0.25, 4.0, 1e-6), (0.25, 4.0, 1e-8))
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
 
 
@@ -82,7 +76,7 @@ def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
         # spare smooth waves. Only on intervals are a Gauss rule and shorter steps cheap.
         (omega, q, weight), is_line = _for_degree(_COUPLED, degree), cell == "interval"
         if is_line:
-            return Defaults(omega, q, weight, 4.0, 0.78, mass, overintegrate=True)
+            return Defaults(omega, q, weight, 4.0, 0.74, mass, overintegrate=True)
         return Defaults(omega, q, weight, 4.0, 0.5, mass, stride=5)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.

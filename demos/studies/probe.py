@@ -1,4 +1,7 @@
-"""Measures one run in a process of its own: python -m studies.probe PROBLEM DOFS PRESET STEPS."""
+"""Measures one run in a process of its own.
+
+python -m studies.probe PROBLEM DOFS PRESET STEPS DEGREE [CELL]
+"""
 
 import collections
 import json
@@ -8,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cgweno_dolfinx import Scheme
+from cgweno_dolfinx._command.problems import PROBLEMS
 from cgweno_dolfinx._mass.kronecker import _Axis
 from cgweno_dolfinx._runtime import parallel
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -47,9 +51,11 @@ def _count_messages(solver: Any) -> dict[str, float]:
     }
 
 
-def _main(problem: str, dofs: str, preset: str, steps: str) -> None:
+def _main(problem: str, dofs: str, preset: str, steps: str, degree: str, *cell: str) -> None:
     imports, start = _bytes("VmRSS"), time.perf_counter()
-    solver = create(problem, 4, int(dofs), Scheme.sharp((0, 1)) if preset == "sharp" else Scheme())
+    scheme = Scheme.sharp(PROBLEMS[problem].bounds) if preset == "sharp" else Scheme()
+    mesh = PROBLEMS[problem].create_mesh(COMM, int(degree), int(dofs), *cell)
+    solver = create(problem, int(degree), mesh, scheme)
     solver.step()
     first_step, setup, costs = time.time(), time.perf_counter() - start, []
     size = solver.u.function_space.dofmap.index_map.size_global

@@ -1,4 +1,4 @@
-"""One PyClaw run to t = 1: pyclaw_runs.py PROBLEM SCHEME CELLS prints its CPU time and error.
+"""One PyClaw run: pyclaw_runs.py PROBLEM SCHEME CELLS prints its CPU time and error.
 
 It needs only NumPy and clawpack, so that it can run in an environment of its own. The initial data
 are cell averages, and only the time stepping is timed.
@@ -30,6 +30,24 @@ def kpp_disc(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.where(x * x + y * y <= 1, 3.5 * np.pi, 0.25 * np.pi)
 
 
+def conserved(density: Any, u: Any, v: Any, pressure: Any) -> np.ndarray:
+    energy = pressure / 0.4 + density * (u * u + v * v) / 2
+    return np.array(np.broadcast_arrays(density, density * u, density * v, energy))
+
+
+def vortex(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    swirl = 5 / (2 * np.pi) * np.exp((1 - x * x - y * y) / 2)
+    density = (1 - swirl**2 / 7) ** 2.5
+    return conserved(density, 1 - swirl * y, 1 + swirl * x, density**1.4)
+
+
+def quadrants(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    west, south, speed = 1 * (x < 0.8), 1 * (y < 0.8), 1.206045378311055
+    density = np.choose(west + south, [1.5, 0.532258064516129, 0.137992831541219])
+    pressure = np.choose(west + south, [1.5, 0.3, 0.029032258064516])
+    return conserved(density, speed * west, speed * south, pressure)
+
+
 def subsamples(f: Callable, x: np.ndarray, y: np.ndarray, h: float) -> Iterator[np.ndarray]:
     offsets = ((np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5) * h
     return (f(x + a, y + b) for a in offsets for b in offsets)
@@ -53,6 +71,46 @@ def create_solver(problem: str, scheme: str) -> Any:
     return solver
 
 
+def evolve(solver: Any, solution: Any, t_end: float) -> float:
+    solver.setup(solution)
+    start = time.process_time()
+    solver.evolve_to_time(solution, t_end)
+    return time.process_time() - start
+
+
+def run_gas(problem: str, scheme: str, n: int) -> dict[str, float]:
+    """With Roe's solver. The vortex's error is that of the density's averages."""
+    start, low, high, t_end = (
+        (vortex, -10, 10, 2) if problem == "vortex" else (quadrants, 0, 1, 0.8)
+    )
+    if scheme == "WENO5":
+        solver = pyclaw.SharpClawSolver2D(riemann.euler_4wave_2D)
+        solver.cfl_desired, solver.cfl_max = 2.0, 2.5
+    else:
+        solver = pyclaw.ClawSolver2D(riemann.euler_4wave_2D)
+        solver.limiters, solver.transverse_waves = pyclaw.limiters.tvd.MC, solver.trans_cor
+        solver.dimensional_split = scheme == "MC, split"
+    solver.all_bcs = pyclaw.BC.periodic if problem == "vortex" else pyclaw.BC.extrap
+    solver.dt_initial, solver.max_steps = 1e-7, 10**6
+    h, domain = (high - low) / n, pyclaw.Domain([low, low], [high, high], [n, n])
+    state = pyclaw.State(domain, 4)
+    state.problem_data.update(gamma=1.4, gamma1=0.4)
+    x, y = state.grid.p_centers
+    rule = list(zip(*np.polynomial.legendre.leggauss(4), strict=True))
+
+    def averages(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return sum(
+            v * w / 4 * start(x + a * h / 2, y + b * h / 2) for a, v in rule for b, w in rule
+        )
+
+    state.q[:] = averages(x, y)
+    solution = pyclaw.Solution(state, domain)
+    seconds, error = evolve(solver, solution, t_end), np.nan
+    if problem == "vortex":
+        error = abs(solution.state.q[0] - averages(x - t_end, y - t_end)[0]).mean()
+    return {"seconds": seconds, "error": float(error)}
+
+
 def run(problem: str, scheme: str, n: int) -> dict[str, float]:
     x0, y0, side = BOXES[problem]
     h, domain = side / n, pyclaw.Domain([x0, y0], [x0 + side, y0 + side], [n, n])
@@ -74,10 +132,7 @@ def run(problem: str, scheme: str, n: int) -> dict[str, float]:
     steps = np.ceil((np.pi if problem == "rotation" else 1.0) / (solver.cfl_desired * h))
     solver.dt = solver.dt_initial = 1 / steps
     solver.dt_variable = False
-    solver.setup(solution)
-    start = time.process_time()
-    solver.evolve_to_time(solution, 1.0)
-    seconds, q = time.process_time() - start, solution.state.q[0]
+    seconds, q = evolve(solver, solution, 1.0), solution.state.q[0]
 
     if problem == "rotation":  # against the exact function, as for the finite elements
         error = np.mean([abs(q - sample).mean() for sample in subsamples(three_bodies, x, y, h)])
@@ -90,4 +145,5 @@ def run(problem: str, scheme: str, n: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(run(sys.argv[1], sys.argv[2], int(sys.argv[3]))))
+    problem, scheme, cells = sys.argv[1:]
+    print(json.dumps((run if problem in BOXES else run_gas)(problem, scheme, int(cells))))

@@ -1,4 +1,4 @@
-"""Cost and memory as the dofs and the ranks grow, at degree 4."""
+"""Cost and memory as the dofs and the ranks grow."""
 
 import json
 import os
@@ -22,9 +22,12 @@ _NAMES = {"sharp": "`Scheme.sharp`", "published": "`Scheme()`"}
 _EXCHANGE, _REDUCTION, _MESSAGE = 30e-6, 30e-6, 2e-6
 
 
-def _probe(problem: str, dofs: int, preset: str, steps: int, ranks: int = 1) -> dict[str, Any]:
+def _probe(
+    problem: str, dofs: int, preset: str, steps: int, ranks: int = 1, element: tuple = (4,)
+) -> dict[str, Any]:
     words = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
-    words += [sys.executable, "-m", "studies.probe", problem, str(dofs), preset, str(steps)]
+    words += [sys.executable, "-m", "studies.probe"]
+    words += map(str, (problem, dofs, preset, steps, *element))
     start = time.time()
     output = subprocess.check_output(
         words, cwd=Path(__file__).parents[1], env=os.environ.copy(), stdin=subprocess.DEVNULL
@@ -61,6 +64,17 @@ def size(report: Report) -> None:
         "size",
         table(["", "Scheme", "Dofs", "ns a dof and stage", "Peak bytes a dof", "Set-up, s"], rows),
     )
+
+
+def gas_size(report: Report) -> None:
+    rows = []
+    for cell, degrees in ("quadrilateral", (1, 2, 4)), ("triangle", (1, 2)), ("hexahedron", (1, 2)):
+        problem, dofs, width = ("sedov", 100, 5) if cell == "hexahedron" else ("vortex", 1000, 4)
+        for degree in degrees:
+            run = _probe(problem, 8 if report.quick else dofs, "sharp", 1, element=(degree, cell))
+            rows.append([cell, degree, f"{run['cost']:.0f}", f"{run['memory'] / width:.0f}"])
+    header = ["Cells", "p", "ns a node and stage", "Peak bytes a node and component"]
+    report.fill("gas-size", table(header, rows))
 
 
 def ranks(report: Report) -> None:

@@ -32,6 +32,11 @@ _RACES = {
         {1: (128, 256), 2: (128, 256), 4: (128, 256)},
         {"MC": (128, 256), "WENO5": (128, 256)},
     ),
+    "vortex": (
+        7e-6,
+        {2: (128, 192, 256), 3: (96, 126, 162), 4: (96, 128, 160)},
+        {"MC": (128, 256), "WENO5": (128, 192, 256)},
+    ),
 }
 Point = tuple[float, float]
 
@@ -39,7 +44,8 @@ Point = tuple[float, float]
 def _ours(problem: str, degree: int, dofs: int, repeats: int) -> Point:
     scheme = Scheme.sharp(None if problem == "advection-2d" else PROBLEMS[problem].bounds)
     results = [solve(problem, degree, dofs, scheme) for _ in range(repeats)]
-    return min(result.seconds for result in results), error_of(problem, results[0])
+    error = results[0].error / 20**2 if problem == "vortex" else error_of(problem, results[0])
+    return min(result.seconds for result in results), error
 
 
 def _theirs(python: str, problem: str, scheme: str, cells: int, repeats: int) -> Point:
@@ -57,9 +63,9 @@ def _time_to(target: float, points: list[Point]) -> float:
 
 def study(report: Report) -> None:
     python, repeats = os.environ.get("PYCLAW_PYTHON"), 1 if report.quick else 2
-    figure, rows = Figure(figsize=(12.5, 4.2), layout="constrained"), []
+    figure, rows = Figure(figsize=(11, 8), layout="constrained"), []
     for axes, (problem, (target, ours, theirs)) in zip(
-        figure.subplots(1, 3), _RACES.items(), strict=True
+        figure.subplots(2, 2).flat, _RACES.items(), strict=True
     ):
         lines = {
             f"sharp, p = {p}": [
@@ -88,3 +94,20 @@ def study(report: Report) -> None:
     report.fill(
         "work-precision", table(["Problem", "Error", "Scheme", "CPU seconds to reach it"], rows)
     )
+
+
+def quadrants(report: Report) -> None:
+    """At equal dofs, since the jet is unstable and has no error to measure."""
+    python, rows, schemes = os.environ.get("PYCLAW_PYTHON"), [], ("MC", "MC, split")
+    for dofs, repeats in [(16, 1)] if report.quick else [(128, 3), (200, 3), (400, 1)]:
+        runs = [solve("quadrants", 2, dofs, Scheme.sharp()) for _ in range(repeats)]
+        seconds, stages = min(run.seconds for run in runs), runs[0].solver.stages
+        row = [f"{dofs} x {dofs}", stages, f"{1e9 * seconds / stages / (dofs + 1) ** 2:.0f}"]
+        row += [f"{seconds:.2f}"]
+        for scheme in schemes:
+            theirs = _theirs(python, "quadrants", scheme, dofs, repeats)[0] if python else np.nan
+            row += [f"{theirs:.2f}", f"**{seconds / theirs:.2f}**"] if python else ["not run", ""]
+        rows.append(row)
+    header = ["Nodes", "Stages", "ns a node and stage", "Seconds"]
+    header += [word for scheme in schemes for word in (scheme, "Ratio")]
+    report.fill("quadrants", table(header, rows))
