@@ -5,8 +5,9 @@ import json
 import pytest
 
 from cgweno_dolfinx._command.cli import main
+from cgweno_dolfinx._command.gases import GASES
 from gmsh_models import periodic_square, square, write
-from helpers import WORLD, frames, launch
+from helpers import WORLD, frames, launch, mostly_slow, table
 
 pytestmark = pytest.mark.serial
 
@@ -39,6 +40,16 @@ def test_run_prints_one_object_on_two_ranks(folder, capsys):
 def test_error_is_null_where_unknown(capsys):
     assert run(capsys, "run", "kpp", "--dofs", 16)["l1_error"] is None
     assert main(["converge", "kpp"]) == 1 and "no exact solution" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("preset", mostly_slow(["--sharp", ""], fast=["--sharp"]))
+@pytest.mark.parametrize("name", mostly_slow(list(GASES), fast=["sod"]))
+def test_gases(name, preset, folder, capsys):
+    dofs = {1: 128, 2: 24, 3: 12}[len(GASES[name].lower)]
+    result = run(capsys, "run", name, "--dofs", dofs, "--output", folder, *preset.split())
+    assert 0 < result["min"] < result["max"] and (folder / f"{name}.png").exists()
+    assert all(float(row["pressure_min"]) > 0 for row in table(folder / f"{name}.csv"))
+    assert name != "sod" or result["l1_error"] < 0.01
 
 
 def test_converge(capsys):

@@ -81,6 +81,44 @@ def test_the_other_tutorials(folder):
     assert frames(folder / "out/kpp.pvd")[1]["u"].min() > 0.7
 
 
+def test_shock_tube(folder):
+    assert figures(demo(folder, "shock_tube"), "density")[0] < 3e-3
+
+
+@pytest.mark.slow
+def test_four_quadrants(folder):
+    demo(folder, "four_quadrants", "--cells", 30)
+    last = frames(folder / "out/four_quadrants.pvd")[0.8]
+    # Where the shock between the upper quadrants has got to, by Rankine and Hugoniot.
+    x, y, _ = last.points.T
+    shock = 0.8 - 0.8 * 0.532258 * 1.206045 / (1.5 - 0.532258)
+    assert x[(y > 0.99) & (last["density"] > 1)].min() == pytest.approx(shock, abs=0.03)
+
+
+@pytest.mark.slow
+def test_double_mach(folder):
+    demo(folder, "double_mach", "--cells", 24)
+    last = frames(folder / "out/double_mach.pvd")[0.2]
+    x, y, _ = last.points[last["density"] > 4].T
+    assert x[y > 0.99].max() == pytest.approx(1 / 6 + 5 / 3**0.5, abs=0.06)
+    assert 2.7 < x[y < 0.01].max() < 2.85 and last["pressure"].min() > 0
+
+
+@pytest.mark.slow
+def test_mach3_cylinder(folder):
+    demo(folder, "mach3_cylinder", "--size", 0.08)
+    pitot = 10.8**3.5 / (12.4 / 1.2) ** 2.5  # Rayleigh's formula at Mach 3
+    nose = table(folder / "out/mach3_cylinder.csv")[-1]["nose_pressure"]
+    assert float(nose) == pytest.approx(pitot, rel=0.05)
+
+
+@pytest.mark.slow
+def test_sedov(folder):
+    assert figures(demo(folder, "sedov", "--cells", 12), "radius") == pytest.approx(
+        [0.1**0.4], rel=0.05
+    )
+
+
 @pytest.mark.parametrize(
     "row",
     [row for row in one_dimension.published_rows() if int(row["dofs"]) <= 64],

@@ -37,6 +37,8 @@ def assert_pass_in_parallel(ranks, *selection):
 @pytest.mark.serial
 def test_schemes_restarts_and_failures_on_two_ranks():
     files = [f"tests/test_{name}.py" for name in ("ranks", "checkpoint", "survival", "bad_input")]
+    gases = "back_ends_and_ranks_agree", "a_restart_on_other_ranks_carries_on"
+    files += [f"tests/test_euler.py::test_{name}" for name in gases]
     assert_pass_in_parallel(2, "-m", "ranks and not slow", *files)
 
 

@@ -13,8 +13,6 @@ from cgweno_dolfinx._sensor.settings import ROUND_OFF, Settings, stencil
 from cgweno_dolfinx._sensor.weno import WenoSensor
 from cgweno_dolfinx._space.state import State
 
-_CARRIED = 0.1  # of the change that its flux could make: the least unit of a coupled component
-
 
 class Sensing:
     """The sensor that sets gamma, and the WENO sensor that local bounds need with any method.
@@ -40,9 +38,10 @@ class Sensing:
         values, dofs = state.values.array, grid.dofs
         if all(indicator in components for indicator in indicators):
             self._columns = [components.index(indicator) for indicator in indicators]
-            if traits.is_coupled and sets_gamma and not all(self._is_local):
-                both = terms.graphs("flux", terms.flux) + terms.translate(abs(terms.wave_speed))
-                self._fluxes = terms.nodal(both)
+            if traits.is_coupled and sets_gamma:
+                rows = terms.split(terms.flux)
+                fluxes = [node for k in self._columns for node in terms.graphs("flux", rows[k])]
+                self._fluxes = terms.nodal(fluxes + terms.translate(abs(terms.wave_speed)))
         else:
             self._nodal, self._columns = terms.nodal(indicators), list(range(len(indicators)))
             self._values = np.zeros((*dofs.shape, len(indicators)))
@@ -80,20 +79,24 @@ class Sensing:
             ranges = column_ranges(self._comm, self._values.reshape(-1, len(self._columns)))
             if not np.isfinite(ranges).all():
                 raise ValueError(f"the indicator is NaN or infinite somewhere at t = {t:.6g}")
-        elif self._fluxes is not None:
+        ranges = [ranges[column] for column in self._columns]
+        if self._fluxes is not None:
             ranges = self._widened(t, ranges)
         self._settings = [
-            Settings.of(self.parameters, *ranges[column], column, is_local)
-            for column, is_local in zip(self._columns, self._is_local, strict=False)
+            Settings.of(self.parameters, *ends, column, is_local)
+            for ends, column, is_local in zip(ranges, self._columns, self._is_local, strict=False)
         ]
 
     def _widened(self, t: float, ranges: Ranges) -> Ranges:
-        """A component that is only round-off, as across a plane wave, is no unit for itself."""
+        """To the change that its flux could make in each indicator.
+
+        The density in a swirl varies only by the scheme's error, which is no unit for itself.
+        """
         assert self._fluxes is not None
-        ends = (self._fluxes.extremes(t) * [[-1], [1]]).max(axis=2, initial=-np.inf)
+        ends = self._fluxes.hull(t) * [-1, 1]
         *ends, _, speed = maxima(self._comm, *ends.ravel())
         fluxes = np.reshape(ends, (len(ranges), -1, 2))
-        changes = _CARRIED * fluxes.sum(axis=2) + ROUND_OFF * fluxes.max(axis=2)
+        changes = fluxes.sum(axis=2) + ROUND_OFF * fluxes.max(axis=2)
         least = np.nan_to_num(changes.max(axis=1) / (speed or np.inf), posinf=0.0)
         return [(a, max(b, a + width)) for (a, b), width in zip(ranges, least, strict=True)]
 

@@ -78,11 +78,12 @@ class Nodal:
             self._hulls(ends.reshape(len(ends), 2, -1, 1), self._dofs, self._work[0], self._ends)
         return self._extremes
 
-    def least(self, t: float) -> np.ndarray:
-        """The least value of each graph on this rank; minus infinity if there is a NaN."""
+    def hull(self, t: float) -> np.ndarray:
+        """The least and greatest value on this rank, (graphs, 2). A NaN is infinite."""
         dofs, ends = self._at_dofs or (self._dofs, self._ends)
         self._run(t, dofs, ends)
-        return ends[:, 0].min(axis=(1, 2), initial=np.inf)
+        least = ends[:, 0].min(axis=(1, 2), initial=np.inf)
+        return np.column_stack([least, ends[:, 1].max(axis=(1, 2), initial=-np.inf)])
 
     def _run(
         self, t: float, dofs: np.ndarray, ends: np.ndarray, values: np.ndarray | None = None

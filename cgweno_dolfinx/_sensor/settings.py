@@ -18,7 +18,7 @@ SMOOTH_RATIO = 2.0
 _AGREEMENT = {2: 0.5}
 _RELATIVE_EPSILON = 1e-6
 ROUND_OFF = 1e-7  # of a constant: less than this is no range to measure against
-FAINT = 0.03  # of a positive quantity: the least unit for it, however small its range
+FAINT = 3e-3  # of a positive quantity: the least unit for it, however small its range
 
 
 class Settings(NamedTuple):

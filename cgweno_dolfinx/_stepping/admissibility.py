@@ -66,7 +66,7 @@ class Admissibility:
         self._unchecked = [n for n in self._outside if n.depends & (Depends.STAGE | Depends.STATE)]
 
     def _find(self, nodal: Nodal, t: float) -> Fault | None:
-        least = nodal.least(t)
+        least = nodal.hull(t)[:, 0]
         if not maxima(self._comm, (least <= 0).any())[0]:
             return None
         sites, faults = nodal.sites, []

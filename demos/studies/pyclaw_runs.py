@@ -48,6 +48,9 @@ def quadrants(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return conserved(density, speed * west, speed * south, pressure)
 
 
+GASES = {"vortex": (vortex, -10, 10, 2.0), "quadrants": (quadrants, 0, 1, 0.8)}  # the box, t
+
+
 def subsamples(f: Callable, x: np.ndarray, y: np.ndarray, h: float) -> Iterator[np.ndarray]:
     offsets = ((np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5) * h
     return (f(x + a, y + b) for a in offsets for b in offsets)
@@ -80,9 +83,7 @@ def evolve(solver: Any, solution: Any, t_end: float) -> float:
 
 def run_gas(problem: str, scheme: str, n: int) -> dict[str, float]:
     """With Roe's solver. The vortex's error is that of the density's averages."""
-    start, low, high, t_end = (
-        (vortex, -10, 10, 2) if problem == "vortex" else (quadrants, 0, 1, 0.8)
-    )
+    start, low, high, t_end = GASES[problem]
     if scheme == "WENO5":
         solver = pyclaw.SharpClawSolver2D(riemann.euler_4wave_2D)
         solver.cfl_desired, solver.cfl_max = 2.0, 2.5
@@ -96,12 +97,10 @@ def run_gas(problem: str, scheme: str, n: int) -> dict[str, float]:
     state = pyclaw.State(domain, 4)
     state.problem_data.update(gamma=1.4, gamma1=0.4)
     x, y = state.grid.p_centers
-    rule = list(zip(*np.polynomial.legendre.leggauss(4), strict=True))
+    rule = np.transpose(np.polynomial.legendre.leggauss(4)) * [h / 2, 1 / 2]
 
     def averages(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return sum(
-            v * w / 4 * start(x + a * h / 2, y + b * h / 2) for a, v in rule for b, w in rule
-        )
+        return sum(v * w * start(x + a, y + b) for a, v in rule for b, w in rule)
 
     state.q[:] = averages(x, y)
     solution = pyclaw.Solution(state, domain)
@@ -146,4 +145,4 @@ def run(problem: str, scheme: str, n: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     problem, scheme, cells = sys.argv[1:]
-    print(json.dumps((run if problem in BOXES else run_gas)(problem, scheme, int(cells))))
+    print(json.dumps((run_gas if problem in GASES else run)(problem, scheme, int(cells))))
