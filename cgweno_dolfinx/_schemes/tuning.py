@@ -41,7 +41,7 @@ _PUBLISHED_SENSOR = {
 }
 _SHOCK_FACTOR = (0.6, 0.45, 0.42)
 # omega, q and w
-_COUPLED = ((0.25, 3.0, 3e-2), (0.36, 6.0, 2e-4), (0.25, 6.0, 2e-5), (0.25, 5.0, 1e-7))
+_COUPLED = ((0.25, 3.0, 1e-3), (0.36, 6.0, 2e-4), (0.1, 6.0, 1e-4), (0.25, 5.0, 1e-7))
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
 
 

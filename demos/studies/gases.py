@@ -76,7 +76,7 @@ def _vortex_mesh(kind: str, cells: int) -> Any:
 def vortex_order(kind: str, degree: int) -> tuple[float, float]:
     """The mean error of the density on the finer of two meshes, and the order between them."""
     problem, scheme, errors, counts = PROBLEMS["vortex"], cgweno.Scheme.sharp(), [], []
-    for dofs in 72, 144:
+    for dofs in 144, 216:  # on coarser meshes the sensor still acts, which flatters the order
         mesh = _vortex_mesh(kind, dofs // degree)
         u = problem.create_solution(mesh, degree, scheme)
         cgweno.Solver(problem.law, u, scheme).run(0.5)
