@@ -15,6 +15,7 @@ from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, constant_value
+from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -123,6 +124,7 @@ class Terms:
         """What evaluates graphs for the state at the nodes of all cells, or of some facets."""
         grid, values = self.grid, Ghosted.of(self.u).array
         if facets is None:
-            return Nodal(roots, grid.cell_sites(grid.element.points), grid.dofs, values, self.time)
-        sites = grid.facet_sites(facets, at_nodes=True)
-        return Nodal(roots, sites, grid.facet_dofs(facets), values, self.time)
+            sites, dofs = grid.cell_sites(grid.element.points), grid.batched_dofs
+        else:
+            sites, dofs = grid.facet_sites(facets, at_nodes=True), to_lanes(grid.facet_dofs(facets))
+        return Nodal(roots, sites, dofs, values, self.time)

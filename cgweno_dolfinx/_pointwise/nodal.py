@@ -31,7 +31,7 @@ class Nodal:
 
     Args:
         roots: The graphs.
-        sites, dofs: The sites, and the dof at each of their points, (sites, points).
+        sites, dofs: The sites, and the dof at each of their points, (batches, points, LANES).
         u: The values of the solution, (dofs, components).
         time: The graph of t.
 
@@ -45,13 +45,13 @@ class Nodal:
         self.sites, self.depends, self._time = sites, Depends.NOTHING, time
         for root in roots:
             self.depends |= root.depends
-        self._program, count = SiteProgram(roots, states(u.shape[1]), sites), len(dofs)
+        self._program, count = SiteProgram(roots, states(u.shape[1]), sites), len(sites.cells)
         self._ends, self._none = rows(len(roots), 2, batches(count)), np.empty((0, 0, len(roots)))
         self._extremes = self._ends.reshape(len(roots), 2, batches(count) * LANES)[..., :count]
-        self._u, self._dofs, self._work = u, to_lanes(dofs), rows(u.shape[1], sites.points_each)
+        self._u, self._dofs, self._work = u, dofs, rows(u.shape[1], sites.points_each)
         # What is the same in all cells at a node is evaluated once for them.
         self._at_dofs = None
-        if not self.depends & Depends.SPACE and dofs.size > len(u):
+        if not self.depends & Depends.SPACE and count * sites.points_each > len(u):
             self._at_dofs = (
                 to_lanes(np.arange(len(u))[:, None]),
                 rows(len(roots), 2, batches(len(u))),
@@ -80,8 +80,8 @@ class Nodal:
 
     def hull(self, t: float) -> np.ndarray:
         """The least and greatest value on this rank, (graphs, 2). A NaN is infinite."""
-        dofs, ends = self._at_dofs or (self._dofs, self._ends)
-        self._run(t, dofs, ends)
+        ends = rows(len(self._ends), 2, min(len(self._dofs), 1))
+        self._run(t, self._dofs if self._at_dofs is None else self._at_dofs[0], ends)
         least = ends[:, 0].min(axis=(1, 2), initial=np.inf)
         return np.column_stack([least, ends[:, 1].max(axis=(1, 2), initial=-np.inf)])
 
@@ -116,12 +116,13 @@ def _evaluate(
     ends: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """``ends`` is (graphs, 2, batches, LANES), and ``values`` may be empty."""
+    """``ends`` is (graphs, 2, batches or 1, LANES), and ``values`` may be empty."""
     registers, count = tape.registers, tables.shape[1] // dofs.shape[1]
     for batch in range(len(dofs)):
-        for k in range(len(tape.outputs)):
-            store(ends[k, 0], batch, splat(np.inf))
-            store(ends[k, 1], batch, splat(-np.inf))
+        row = min(batch, ends.shape[2] - 1)
+        for k in range(len(tape.outputs) if row == batch else 0):
+            store(ends[k, 0], row, splat(np.inf))
+            store(ends[k, 1], row, splat(-np.inf))
         gather_columns(u, dofs[batch], work)
         for point in range(dofs.shape[1]):
             for k in range(len(work)):
@@ -130,10 +131,10 @@ def _evaluate(
             run(tape)
             for k in range(len(tape.outputs)):
                 value = load(registers, tape.outputs[k])
-                least = minimum(where(value <= value, value, -np.inf), load(ends[k, 0], batch))
-                most = maximum(where(value <= value, value, np.inf), load(ends[k, 1], batch))
-                store(ends[k, 0], batch, least)
-                store(ends[k, 1], batch, most)
+                least = minimum(where(value <= value, value, -np.inf), load(ends[k, 0], row))
+                most = maximum(where(value <= value, value, np.inf), load(ends[k, 1], row))
+                store(ends[k, 0], row, least)
+                store(ends[k, 1], row, most)
                 for lane in range(min(LANES, len(values) - batch * LANES)):
                     values[batch * LANES + lane, point, k] = registers[tape.outputs[k], lane]
 

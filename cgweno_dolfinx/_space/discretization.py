@@ -1,5 +1,6 @@
 """The mesh, the space and the quadrature of a run: what both back ends build on."""
 
+import functools
 import math
 
 from petsc4py import PETSc
@@ -11,6 +12,7 @@ from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._runtime.parallel import collective, maxima, sums
+from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal_rule
 from cgweno_dolfinx._space.validity import check_untangled
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -144,6 +146,11 @@ class Discretization:
         result.add_to_owners()
         result.update_ghosts()
         return result
+
+    @functools.cached_property
+    def batched_dofs(self) -> np.ndarray:
+        """``dofs`` for the kernels: (batches, dofs of a cell, LANES)."""
+        return to_lanes(self.dofs)
 
     def cell_sites(self, points: np.ndarray) -> Sites:
         """Reference points on every owned cell."""

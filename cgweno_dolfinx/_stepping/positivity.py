@@ -66,7 +66,7 @@ class Positivity:
         self._inverse = 1 / totals.owned
         self._guess = grid.vector(width) if weights is not None or changes else None
         self._cells = scaling.Cells(
-            to_lanes(grid.dofs),
+            grid.batched_dofs,
             to_lanes(masses),
             to_lanes(normals),
             to_lanes(excess),
