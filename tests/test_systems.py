@@ -1,5 +1,7 @@
 """Systems from a user's own flux: species, and equations that couple their components."""
 
+import math
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -248,6 +250,23 @@ def test_reactions_set_the_step_whatever_the_units(unit):
     assert l1_error(u, lambda x: np.cos(60), component=0) < 0.01 and 150 < solver.steps < 250
 
 
+@pytest.mark.parametrize("parts", [fem.Function.split, ufl.split, list])
+def test_parts_of_the_solution_are_the_unknown(parts):
+    u = function(box("interval", 20, periodic=True), 3, [wave(1), wave(1)])
+    p, v = parts(u)
+    law = ConservationLaw(lambda *_: [v, p], wave_speed=1, source=[-v, -p])
+    Solver(law, u, Scheme.sharp()).run(1.0)
+    assert l1_error(u, lambda x: np.exp(-1) * wave(1)(x), component=1) < 1e-4
+
+
+def test_python_functions_of_a_part_or_of_a_field_are_refused():
+    mesh = box("interval")
+    u, rate = function(mesh, 1, [1.0, 0.5]), function(mesh, 1, 2.0)
+    for field in u.sub(0), rate:
+        with pytest.raises(TypeError, match=r"source failed.*ufl\.sin for math\.sin"):
+            Solver(drift(1, source=lambda *_, f=field: [0, math.sin(f)]), u)
+
+
 def test_outflow_imposes_nothing_on_a_scalar():
     u = function(box("triangle", 8), 2, lambda x: x[0])
     left = dolfinx.mesh.locate_entities_boundary(u.function_space.mesh, 1, lambda x: x[0] < 1e-9)
@@ -301,6 +320,7 @@ def test_ranks_agree(cell):
         (ConservationLaw(lambda u, x, t: ufl.outer(x, u)), {}, r"flux has shape \(2, 3\)"),
         (ConservationLaw(lambda u, x, t: u[3] * ufl.outer(u, x)), {}, r"u has shape \(3,\)"),
         (ConservationLaw(acoustics(2).flux), {}, "wave_speed is missing"),
+        (ConservationLaw(acoustics(2).flux, wave_speed=0.5), {}, "wave_speed is 0.5 in the cell"),
         (drift(2, inflow=(1, 2)), {}, r"inflow has shape \(2,\)"),
         (drift(2, source=lambda u, x, t: u[0]), {}, r"source has shape \(\)"),
         (drift(2, positive=lambda u: [u]), {}, "positive has shape"),

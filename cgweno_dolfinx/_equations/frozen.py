@@ -76,6 +76,9 @@ class Freezes:
             )
             if varies and is_bare and not expression.ufl_shape:
                 self.faults.append("uses u, x or t as a truth value, which Python decides once")
+        elif any(isinstance(terminal, ufl.Coefficient) for terminal in terminals):
+            # UFL can recurse for hours before it finds that out.
+            raise TypeError("u or a Function is not a real number")
         elif varies:
             self.faults.append("turns u, x or t into a Python number, which would never change")
         else:

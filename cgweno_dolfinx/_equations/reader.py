@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from cgweno_dolfinx._equations.frozen import ADVICE, Freezes
 from cgweno_dolfinx._equations.law import ARGUMENTS, as_ufl, is_function
 from cgweno_dolfinx._pointwise.records import Reading
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import is_number
 
 _LONG_SUM, _MOST_LEVELS = 30, 500
@@ -53,7 +54,7 @@ class Reader:
         value = _balanced(value)
         if _depth(value, ufl.core.expr.Expr) > _MOST_LEVELS:  # UFL would recurse, or take hours
             raise RecursionError
-        own = {f: self.state for f in extract_coefficients(value) if self._is_given(f)}
+        own = {f: self._unknown(f) for f in extract_coefficients(value) if self._is_given(f)}
         value = expand_derivatives(ufl.replace(value, own) if own else value)
         self._check(name, value)
         for datum in (*extract_coefficients(value), *extract_constants(value)):
@@ -63,15 +64,20 @@ class Reader:
         return value
 
     def _is_given(self, function: Any) -> bool:
+        """Whether this is the user's Function, or a view of it such as ``u.sub(0)``."""
         return function is self._given or (
             isinstance(function, fem.Function)
-            and function.x is self._given.x
-            and function.function_space == self._given.function_space
+            and compat.share_values(function, self._given)
+            and self._given.function_space.contains(function.function_space)
         )
+
+    def _unknown(self, view: fem.Function) -> Any:
+        is_whole = view.ufl_shape == self.state.ufl_shape
+        return self.state if is_whole else self.state[int(view.function_space.component()[-1])]
 
     def _call(self, name: str, function: Any) -> Any:
         def is_variable(terminal: Any) -> bool:
-            is_own = any(terminal is own for own in (self._u, self._t, self._given))
+            is_own = terminal is self._u or terminal is self._t or self._is_given(terminal)
             return is_own or isinstance(terminal, ufl.SpatialCoordinate | Reading)
 
         arguments = {"u": self.state, "x": ufl.SpatialCoordinate(self._mesh), "t": self._t}

@@ -159,3 +159,8 @@ def assemble_matrix(form: fem.Form) -> PETSc.Mat:
 def vtk_order(mesh: dolfinx.mesh.Mesh, nodes: int) -> np.ndarray:
     """For each node of VTK's Lagrange cell, the equispaced Basix node in the same place."""
     return np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, nodes))
+
+
+def share_values(first: Any, second: Any) -> bool:
+    """Whether two Functions have one vector. Unlike their arrays, it tells on an empty rank too."""
+    return first.x._cpp_object is second.x._cpp_object

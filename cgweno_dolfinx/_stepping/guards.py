@@ -11,6 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.traits import Traits
+from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
@@ -96,6 +98,30 @@ class BoundsCheck:
             self.check(f"the inflow at t = {t:.6g}", column_ranges(self._comm, values))
         if self._is_fixed:
             self._inflow = []
+
+
+def check_wave_speed(traits: Traits, t: float) -> None:
+    """Raise if a coupled system's given speed is surely too low for the state.
+
+    No eigenvalue is needed: along any axis, the greatest is at least their root mean square.
+    """
+    terms, grid = traits.terms, traits.terms.grid
+    if not (traits.is_coupled and grid.dim == grid.gdim and terms.can_translate(traits.jacobian)):
+        return
+    entries = np.reshape(np.array(terms.translate(traits.jacobian)), (terms.width, grid.dim, -1))
+    squares = [(entries[:, axis] * entries[:, axis].T).sum() for axis in range(grid.dim)]
+    nodal = terms.nodal(terms.translate(abs(terms.wave_speed)) + squares)
+    given, *squares = nodal.extremes(t)[:, 1]
+    needed = np.sqrt(np.max(squares, axis=0, initial=0.0) / terms.width)
+    cells = np.flatnonzero((given < 0.99 * needed) & (needed < np.inf))[:1]
+    faults = [(given[c], needed[c], grid.geometry.centers[c].tolist()) for c in cells]
+    if faults := [fault for some in grid.comm.allgather(faults) for fault in some]:
+        speed, least, center = faults[0]
+        raise ValueError(
+            f"wave_speed is {speed:.3g} in the cell at x = {place(center)}, where the flux has "
+            f"waves of speed {least:.3g} or more; give the greatest size of an eigenvalue of "
+            "df/du . n"
+        )
 
 
 class BlowUpCheck:

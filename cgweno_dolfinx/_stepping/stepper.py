@@ -11,7 +11,7 @@ from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.admissibility import Admissibility
 from cgweno_dolfinx._stepping.bounds import Bounds
 from cgweno_dolfinx._stepping.forcing import Forcing
-from cgweno_dolfinx._stepping.guards import BlowUpCheck, DataWatch
+from cgweno_dolfinx._stepping.guards import BlowUpCheck, DataWatch, check_wave_speed
 from cgweno_dolfinx._stepping.outlook import Outlook, describe
 from cgweno_dolfinx._stepping.positivity import Positivity
 from cgweno_dolfinx._stepping.runge_kutta import RungeKutta
@@ -36,7 +36,7 @@ class Stepper:
     def __init__(self, setup: Setup, tableau: Tableau) -> None:
         state, terms, traits, parameters = setup.state, setup.terms, setup.traits, setup.parameters
         self._state, self._operator, self.tableau = state, setup.operator, tableau
-        self._work = state.grid.vector(state.width)
+        self._traits, self._work = traits, state.grid.vector(state.width)
         reach = _EULER_REACH if parameters.split else _BOOSTED_REACH * tableau.euler_steps
         self._is_split, self._viscous_reach = parameters.split, reach / setup.stiffness.viscous[0]
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
@@ -119,6 +119,8 @@ class Stepper:
         for check in self._checks:
             check.check(whole)
             check.check_inflow(state.clock.t)
+        if is_new:
+            check_wave_speed(self._traits, state.clock.t)
         return whole
 
     def _take_whole(self, dt: float, outlook: Outlook) -> None:
