@@ -143,9 +143,14 @@ def test_vortex_converges(cells, degree):
     assert gases.vortex_order(cells, degree)[1] >= degree + 0.5
 
 
-@pytest.mark.ranks
 @elements(("interval", 3), ("triangle", 1), ("quadrilateral", 2), degrees=(1, 2, 3))
-@pytest.mark.parametrize("preset", mostly_slow(["sharp", "published"], fast=["sharp"]))
+@pytest.mark.parametrize(
+    "preset",
+    [
+        pytest.param("sharp", marks=pytest.mark.ranks),
+        pytest.param("published", marks=pytest.mark.slow),
+    ],
+)
 def test_a_violent_blast_is_positive_at_every_stage_and_conserves(cell, degree, preset):
     dim, stages = DIMENSION[cell], []
     if (cell, degree) == ("tetrahedron", 2):

@@ -32,8 +32,6 @@ from helpers import (
     wave,
 )
 
-pytestmark = pytest.mark.ranks
-
 
 def acoustics(dim, **terms):
     """Pressure and velocity, with a sound speed of 1."""
@@ -65,6 +63,7 @@ def stairs(x):
     return 0.3 + 0.4 * (abs(x[0] - 0.3) < 0.151)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     ("cell", "degree", "scheme"),
@@ -95,6 +94,7 @@ def test_copies_of_a_scalar_are_that_scalar(cell, degree, scheme, backend):
     assert spread(abs(columns(five) - one.x.array))[1] < 1e-9
 
 
+@pytest.mark.ranks
 def test_one_component_is_a_system_too():
     scalar, system = (function(box("interval"), 2, data) for data in (rough, [rough]))
     for u in scalar, system:
@@ -122,6 +122,7 @@ def test_sound_converges_and_conserves(cell, degree):
     assert np.log(errors[0] / errors[1]) / np.log(sizes[1] / sizes[0]) > degree + 0.5
 
 
+@pytest.mark.ranks
 def test_a_component_of_round_off_does_not_set_off_the_sensor():
     u = function(box("quadrilateral", 16, periodic=True), 3, [wave(1), wave(1), 0.0])
     solver = Solver(acoustics(2), u, Scheme.sharp())
@@ -130,6 +131,7 @@ def test_a_component_of_round_off_does_not_set_off_the_sensor():
     assert l1_error(u, wave(1, 0.2), component=0) < 1e-5
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("indicator", [None, lambda u: u[0], lambda u: [u[0] ** 2, u[1] + 1]])
 def test_gamma_is_the_least_over_the_indicators(indicator):
     mesh, data = box("interval", 40, periodic=True), [wave(1), stairs]
@@ -151,6 +153,7 @@ def test_gamma_is_the_least_over_the_indicators(indicator):
         assert spread(abs(solver.gamma.x.array - np.min(gammas, axis=0)))[1] < 1e-9
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("condition", [{"outflow": True}, {"inflow": 0}, {}])
 def test_sound_leaves(condition, backend):
@@ -159,6 +162,7 @@ def test_sound_leaves(condition, backend):
     assert spread(abs(u.x.array))[1] < (0.01 if "outflow" in condition else 1e-4)
 
 
+@pytest.mark.ranks
 def test_a_mirror_image_reflects_and_plain_walls_say_that_they_do_not():
     mesh = box("interval", 20)
     u = function(mesh, 3, [lambda x: np.cos(np.pi * x[0]), 0.0])
@@ -168,6 +172,7 @@ def test_a_mirror_image_reflects_and_plain_walls_say_that_they_do_not():
     assert l1_error(u, lambda x: [-np.cos(np.pi * x[0]), 0 * x[0]]) < 1e-5
 
 
+@pytest.mark.ranks
 def test_a_supercritical_stream_takes_its_inlet_and_ignores_its_outlet():
     mesh = box("interval", 20)
     u = function(mesh, 2, [1.0, 3.0])
@@ -180,6 +185,7 @@ def test_a_supercritical_stream_takes_its_inlet_and_ignores_its_outlet():
     assert l1_error(u, lambda x: [0.5, 2.0]) < 1e-8
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("degree", mostly_slow([1, 2, 3], fast=[2]))
 def test_a_users_own_system_stays_positive(degree):
     """Water runs onto a bed that is all but dry. Ritter's solution is that for a dry one."""
@@ -194,6 +200,7 @@ def test_a_users_own_system_stays_positive(degree):
     )
 
 
+@pytest.mark.ranks
 def test_a_flux_with_a_root_is_only_given_admissible_states():
     law = ConservationLaw(
         lambda u, x, t: [u[1], u[1] ** 2 / u[0] + u[0] ** 1.5],
@@ -225,6 +232,7 @@ def test_species_react_without_ripples(cell, degree):
         assert high - 0.1 * (high - low) < spread(values)[1] < high + 0.005 * (high - low)
 
 
+@pytest.mark.ranks
 def test_species_with_velocities_and_diffusivities_of_their_own():
     u = function(box("interval", 30, periodic=True), 3, [wave(1), wave(1), stairs])
     law = ConservationLaw(
@@ -238,6 +246,7 @@ def test_species_with_velocities_and_diffusivities_of_their_own():
     assert spread(abs(columns(u)[2] - still))[1] < 1e-12
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("unit", [1.0, 1e6])
 def test_reactions_set_the_step_whatever_the_units(unit):
     """An oscillation between two components, of which the second has another unit."""
@@ -250,6 +259,7 @@ def test_reactions_set_the_step_whatever_the_units(unit):
     assert l1_error(u, lambda x: np.cos(60), component=0) < 0.01 and 150 < solver.steps < 250
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("parts", [fem.Function.split, ufl.split, list])
 def test_parts_of_the_solution_are_the_unknown(parts):
     u = function(box("interval", 20, periodic=True), 3, [wave(1), wave(1)])
@@ -259,6 +269,7 @@ def test_parts_of_the_solution_are_the_unknown(parts):
     assert l1_error(u, lambda x: np.exp(-1) * wave(1)(x), component=1) < 1e-4
 
 
+@pytest.mark.ranks
 def test_python_functions_of_a_part_or_of_a_field_are_refused():
     mesh = box("interval")
     u, rate = function(mesh, 1, [1.0, 0.5]), function(mesh, 1, 2.0)
@@ -267,6 +278,7 @@ def test_python_functions_of_a_part_or_of_a_field_are_refused():
             Solver(drift(1, source=lambda *_, f=field: [0, math.sin(f)]), u)
 
 
+@pytest.mark.ranks
 def test_outflow_imposes_nothing_on_a_scalar():
     u = function(box("triangle", 8), 2, lambda x: x[0])
     left = dolfinx.mesh.locate_entities_boundary(u.function_space.mesh, 1, lambda x: x[0] < 1e-9)
@@ -278,6 +290,7 @@ def test_outflow_imposes_nothing_on_a_scalar():
     assert l1_error(u, lambda x: x[0] - 0.3) < 1e-8
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_collapsed_space_may_be_numbered_otherwise(backend):
     mesh = box("triangle", periodic=True)
@@ -293,6 +306,7 @@ def test_a_collapsed_space_may_be_numbered_otherwise(backend):
     assert distance(u, plain) < 1e-10
 
 
+@pytest.mark.ranks
 @pytest.mark.skipif(WORLD.size == 1, reason="compares several ranks with one")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_ranks_agree(cell):
@@ -313,6 +327,7 @@ def test_ranks_agree(cell):
         assert distance(many, one) < 1e-8
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("law", "scheme", "message"),
     [
@@ -337,6 +352,7 @@ def test_bad_systems(law, scheme, message):
         Solver(law, function(box("triangle"), 1, [1.0, 0.5, -1.0]), Scheme(**scheme))
 
 
+@pytest.mark.ranks
 def test_other_refusals():
     u = function(box("triangle"), 1, [1.0, 0.5])
     with pytest.raises(ValueError, match="scalar law"):
