@@ -18,6 +18,8 @@ from dolfinx import fem
 import cgweno_dolfinx as cgweno
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import value_range
+from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._simd.tape import run
 from cgweno_dolfinx._space.norms import Sampler
 from cgweno_dolfinx._space.spaces import blocked
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -110,6 +112,11 @@ def drift(dim, **terms):
 
 def burgers(dim, **terms):
     return cgweno.ConservationLaw(lambda u, x, t: ufl.as_vector(SPEEDS[:dim]) * u**2 / 2, **terms)
+
+
+@kernel
+def run_tape(tape):
+    run(tape)
 
 
 def stepped(solver, steps=3):

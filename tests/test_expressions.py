@@ -14,19 +14,12 @@ from cgweno_dolfinx._pointwise.program import Program, tables_of
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._pointwise.translate import Translator, states
 from cgweno_dolfinx._runtime import compat
-from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._simd.lanes import LANES
-from cgweno_dolfinx._simd.tape import run
 from cgweno_dolfinx._space.discretization import Discretization
-from helpers import box, function, mostly_slow
+from helpers import box, function, mostly_slow, run_tape
 
 pytestmark = pytest.mark.serial
 POINTS = np.random.default_rng(0).random((LANES, 2))
-
-
-@kernel
-def run_tape(tape):
-    run(tape)
 
 
 class World:

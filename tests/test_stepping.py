@@ -181,9 +181,9 @@ def test_blow_up_keeps_the_last_good_step(make_law, scheme):
         last.x.array[:] = u.x.array
 
     with pytest.raises(
-        FloatingPointError, match=r"blew up in the step from t = .*dt = 0\.3 is longer"
+        FloatingPointError, match=r"blew up in the step from t = .*dt = 0\.7 is longer"
     ):
-        solver.run(100.0, dt=0.3, callbacks=[remember])
+        solver.run(100.0, dt=0.7, callbacks=[remember])
     assert distance(u, last) == 0 and np.ptp(extremes(u)) < 300 and solver.steps < 5
 
 

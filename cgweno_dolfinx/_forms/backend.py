@@ -11,6 +11,7 @@ from dolfinx import fem
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._mass.base import Mass, recover
+from cgweno_dolfinx._mass.cellwise import answer_matrices
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._simd.lanes import to_lanes
@@ -93,13 +94,33 @@ class FormBackend:
         """The space of u, cut apart at the facets."""
         grid, variant = self._grid, basix.LagrangeVariant.gll_warped
         element = basix.ufl.element("DG", grid.geometry.cell, grid.degree, lagrange_variant=variant)
-        return blocked(fem.functionspace(grid.mesh, element), self._form.u.ufl_shape)
+        return fem.functionspace(grid.mesh, element)
+
+    @functools.cached_property
+    def _moments(self) -> Any:
+        """The form of each cell's moments of the flux, along the reference axes, and the source."""
+        grid, form = self._grid, self._form
+        flux = ufl.dot(form.flux, ufl.JacobianInverse(grid.mesh).T)
+        parts = [flux[..., j] for j in range(grid.dim)]
+        terms = ufl.as_tensor([*parts, form.source + fem.Constant(grid.mesh, 0.0) * form.u])
+        z = ufl.TestFunction(blocked(self._broken, terms.ufl_shape))
+        return self._compile(ufl.inner(terms, z) * measure(grid, grid.rule))
+
+    def _answer(self, answers: Ghosted) -> None:
+        grid, width = self._grid, answers.array.shape[1]
+        moments = fem.assemble_vector(self._moments).array.reshape(-1, grid.dim + 1, width)
+        moments = moments[self._broken.dofmap.list[: grid.count]]
+        own = np.einsum("jab,cbjk->cak", answer_matrices(grid), moments, optimize=True)
+        np.add.at(answers.array, grid.dofs, own)
 
     def _assemble(self, result: Ghosted | CellVector, galerkin: bool) -> None:
         """Add the Galerkin terms, or else the stabilization."""
         grid, by_cell = self._grid, isinstance(result, CellVector)
         if (by_cell, galerkin) not in self._tested:
-            w = ufl.TestFunction(self._broken if by_cell else self._form.u.function_space)
+            u = self._form.u
+            w = ufl.TestFunction(
+                blocked(self._broken, u.ufl_shape) if by_cell else u.function_space
+            )
             form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery
             form -= ufl.inner(self._viscous_flux, ufl.grad(w)) * measure(grid, grid.rule)
             form = galerkin_form(grid, self._form, w) if galerkin else form
@@ -116,9 +137,15 @@ class FormBackend:
         """Nothing to do: the forms read the user's Functions and Constants themselves."""
 
     def add_to(
-        self, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
+        self,
+        result: Ghosted | CellVector,
+        galerkin: bool,
+        stabilization: Stabilization,
+        answers: Ghosted | None = None,
     ) -> None:
         """Add this rank's part of the stabilization, with or without the Galerkin terms."""
+        if answers is not None:
+            self._answer(answers)
         if galerkin:
             self._assemble(result, True)
         if not stabilization.viscous:

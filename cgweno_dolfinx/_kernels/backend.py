@@ -1,27 +1,33 @@
 """The right-hand side of ``_forms.backend``, from the compiled kernels."""
 
 import functools
+import weakref
+from collections.abc import MutableMapping
 from typing import Any
 
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import WeakForm
-from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.boundary import BoundaryIntegral
 from cgweno_dolfinx._kernels.cells import cell_tables, shape_table
+from cgweno_dolfinx._kernels.integral import CellIntegral, Point, inputs
 from cgweno_dolfinx._kernels.recovery import CellRecovery
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._pointwise import graph
-from cgweno_dolfinx._pointwise.program import Program, SiteProgram
-from cgweno_dolfinx._pointwise.translate import gradients, states
+from cgweno_dolfinx._pointwise.graph import Node
+from cgweno_dolfinx._pointwise.program import tables_of
+from cgweno_dolfinx._pointwise.table import Table
+from cgweno_dolfinx._pointwise.translate import gradients
 from cgweno_dolfinx._schemes.scheme import Stabilization
-from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
+
+# Back ends of one grid share equal tables. The first keeps them up to date.
+_tables: MutableMapping[Discretization, dict[tuple, np.ndarray]] = weakref.WeakKeyDictionary()
 
 
 class KernelBackend:
@@ -35,71 +41,103 @@ class KernelBackend:
         form: WeakForm,
         metric: Metric,
     ) -> None:
-        self._grid, self._u = grid, Ghosted.of(form.u)
-        self._cells, self._shapes = cell_tables(grid, grid.rule), shape_table(grid, metric)
-        width, points = self._u.array.shape[1], len(grid.rule.weights)
-        self._work = rows(volume.slots(grid.dim, width), max(grid.element.dim, points))
+        self._grid, self._u, self._moves = grid, Ghosted.of(form.u), form.moves
+        width = self._u.array.shape[1]
+        self._point = point = Point(cell_tables(grid, grid.rule), width)
+        self._shapes = shape_table(grid, metric)
         self._recovery_rule, self._recovery_mass = recovery_rule, recovery_mass
-        is_lattice = isinstance(recovery_mass, KroneckerMass)
-        self._recovery: Any = recovery_mass if is_lattice else self._cell_recovery
         self._gradient, self._moments = (grid.vector(width * grid.dim) for _ in range(2))
 
-        outputs, sources = form.translate(form.flux), form.translate(form.source)
-        outputs += sources if any(node.depends or node.value for node in sources) else []
-        derivatives, sites = gradients(width, grid.dim), grid.cell_sites(grid.rule.points)
-        self._program = SiteProgram(outputs, [*states(width), *derivatives], sites)
-        self._needs_gradient = any(node in derivatives for node in graph.inputs(outputs))
-        self._moves = np.array(form.moves, dtype=float)
-        no_flux = Program([graph.number(0)] * len(derivatives), [*states(width), *derivatives])
-        no_tables = rows(batches(grid.count), 0)
-        self._no_physics = volume.Physics(no_flux.tape, no_tables, False, self._moves)
+        flux, source = form.translate(form.flux), form.translate(form.source)
+        source *= any(node.depends or node.value for node in source)
+        tables = tables_of(flux + source)
+        known, self._table = _tables.setdefault(grid, {}), None
+        if tuple(tables) not in known:
+            self._table = Table(grid.cell_sites(grid.rule.points), tables)
+            known[tuple(tables)] = self._table.zeros()
+        self._tables = tables, known[tuple(tables)]
+        slopes = dict(zip(gradients(width, grid.dim), point.gradient, strict=True))
+        self._flux, self._source = graph.substitute(flux, slopes), graph.substitute(source, slopes)
         self._boundary = [BoundaryIntegral(grid, form, *side) for side in form.boundary]
 
         self._blend = rows(3, batches(grid.count))
         self.blend = self._blend.reshape(3, batches(grid.count) * LANES)[:, : grid.count]
-        u = self._u.array
-        example = (
-            self._no_physics,
-            self._blend,
-            self._shapes,
-            u,
-            u,
-            volume.target(),
-            volume.target(),
-        )
-        self._residual = Pinned(volume.residual, self._cells, *example, self._work)
+        self._integrals: dict[tuple, CellIntegral] = {}
 
     @functools.cached_property
     def _cell_recovery(self) -> CellRecovery:
-        cells = cell_tables(self._grid, self._recovery_rule)
-        return CellRecovery(cells, self._recovery_mass, self._work)
+        point = Point(cell_tables(self._grid, self._recovery_rule), len(self._moves))
+        return CellRecovery(point, self._recovery_mass)
+
+    @functools.cached_property
+    def _recovery(self) -> Any:
+        mass = self._recovery_mass
+        return mass if isinstance(mass, KroneckerMass) else self._cell_recovery
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        self._program.refresh()
+        if self._table is not None:
+            self._table.fill(self._tables[1])
         for integral in self._boundary:
             integral.refresh()
 
     def add_to(
-        self, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
+        self,
+        result: Ghosted | CellVector,
+        galerkin: bool,
+        stabilization: Stabilization,
+        answers: Ghosted | None = None,
     ) -> None:
         """Add this rank's part of the stabilization, with or without the Galerkin terms."""
-        physics = self._no_physics
-        if galerkin:
-            tape, tables = self._program.current(), self._program.tables
-            physics = volume.Physics(tape, tables, self._needs_gradient, self._moves)
-            for integral in self._boundary:
-                integral(result)
-        recovered, moments = self._gradient.array[:0], volume.target()
+        case = galerkin, stabilization, answers is not None
+        if case not in self._integrals:
+            self._integrals[case] = self._integral(*case)
         if stabilization.recovered:
             self._recovery.gradient(self._u, self._gradient)
-            recovered = self._gradient.array
         if stabilization.symmetric:
-            moments = volume.target(self._moments)
-            moments.nodes.fill(0.0)
-        blend = self._blend[: 3 if stabilization.viscous else 0]
-        vectors = self._u.array, recovered, volume.target(result), moments
-        self._residual(self._cells, physics, blend, self._shapes, *vectors, self._work)
+            self._moments.array.fill(0.0)
+        self._integrals[case](self._u, result, self._gradient, self._moments, answers)
+        for integral in self._boundary if galerkin else ():
+            integral(result)
         if stabilization.symmetric:
             recovery = self._recovery if isinstance(result, Ghosted) else self._cell_recovery
             recovery.add_transpose(self._moments, result)
+
+    def _integral(
+        self, galerkin: bool, stabilization: Stabilization, answers: bool
+    ) -> CellIntegral:
+        """(flux - r - low S grad u, grad w) + (source, w); and the moments (r, w)."""
+        point, dim, zero = self._point, self._grid.dim, graph.number(0)
+        plain = self._flux if galerkin else [zero] * len(self._flux)
+        gamma, high, low = blend = inputs("blend", 3)
+        entries = inputs("shape", dim * (dim + 1) // 2 * bool(self._shapes.shape[1]))
+        shape = np.full((dim, dim), zero)
+        if entries:
+            shape[np.tril_indices(dim)] = shape.T[np.tril_indices(dim)] = entries
+        else:
+            np.fill_diagonal(shape, graph.number(1))
+
+        def viscous(factor: Node, vectors: list[Node]) -> list[Node]:
+            pairs = zip(np.repeat(self._moves, dim), point.times(shape, vectors), strict=True)
+            return [factor * part if moves else zero for moves, part in pairs]
+
+        flux, r = plain, []
+        if stabilization.viscous:
+            flux = _less(flux, viscous((graph.number(1) - gamma) * low, point.gradient))
+        if stabilization.recovered:
+            r = viscous(gamma * high, _less(point.gradient, point.field))
+            flux = _less(flux, r)
+        return CellIntegral(
+            point,
+            self._source * galerkin,
+            flux * any(node is not zero for node in flux),
+            r * stabilization.symmetric,
+            plain * answers,
+            self._tables,
+            (entries, self._shapes),
+            (blend, self._blend) if stabilization.viscous else None,
+        )
+
+
+def _less(first: list[Node], second: list[Node]) -> list[Node]:
+    return [a - b for a, b in zip(first, second, strict=True)]

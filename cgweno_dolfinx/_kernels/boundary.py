@@ -7,10 +7,10 @@ import numpy as np
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._pointwise.table import Table
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._simd.jit import Pinned, kernel
-from cgweno_dolfinx._simd.lanes import load, rows, splat, store, to_lanes
+from cgweno_dolfinx._simd.lanes import LANES, load, rows, splat, store, to_lanes
 from cgweno_dolfinx._simd.linear import gather, scatter_add
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 from cgweno_dolfinx._space.discretization import Discretization
@@ -27,7 +27,11 @@ class BoundaryIntegral:
         has_means = any(node in means for node in graph.inputs(outputs))
         self._means = Ghosted.of(form.means).array if has_means else np.empty((0, 0))
         self._program = Program(outputs, [*states(count), *means * has_means, *tables])
-        self._tabulator = Tabulator(sites, tables)
+        self._table = Table(sites, tables)
+        self._by_facet, self._shape = (
+            self._table.zeros(),
+            (len(facets), sites.points_each, len(tables)),
+        )
 
         # Only the few basis functions that do not vanish at a point are kept for it.
         basis = grid.basis(sites.points)[0]
@@ -47,8 +51,12 @@ class BoundaryIntegral:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        values = self._tabulator.values()
-        self._tables = to_lanes(values.reshape(values.shape[0] * values.shape[1], values.shape[2]))
+        self._table.fill(self._by_facet)
+        facets, points, count = self._shape
+        values = self._by_facet.transpose(0, 2, 1).reshape(
+            len(self._by_facet) * LANES * points, count
+        )
+        self._tables = to_lanes(values[: facets * points])
 
     def __call__(self, result: Ghosted | CellVector) -> None:
         if isinstance(result, Ghosted):

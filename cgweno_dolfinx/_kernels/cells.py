@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._mass.cellwise import answer_matrices
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._simd.linear import Matrices, compress
@@ -23,22 +24,23 @@ class Cells(NamedTuple):
         dofs, order: (batches, dofs, LANES); and the number of each of these in the element.
         matrices: First ``factors`` matrices whose product takes dofs to values at the points, then
             their transposes in reverse order; then, for each axis, the matrix that takes those
-            values to a reference derivative; then the transposes of these.
+            values to a reference derivative; then the transposes of these. On a simplex there
+            follow ``answer_matrices``.
+        derivatives_are_nodal: Whether the derivatives are taken from the dofs instead.
         factors: One for each axis on a box, one on a simplex, none if the points are the nodes.
         weights: (points,), on the reference cell.
         geometry: (batches, places * (1 + dim * dim), LANES): at each place |det J|, then
             dX_j / dx_i by rows of i. An affine mesh has one place, any other one for each point.
-        stride: The rows of ``geometry`` from one point to the next: zero on an affine mesh.
         axes: (0, ..., dim - 1). A tuple's length is part of its type, so loops over it unroll.
     """
 
     dofs: np.ndarray
     order: np.ndarray
     matrices: Matrices
+    derivatives_are_nodal: bool
     factors: int
     weights: np.ndarray
     geometry: np.ndarray
-    stride: int
     axes: tuple[int, ...]
 
 
@@ -58,6 +60,8 @@ def cell_tables(grid: Discretization, rule: Rule) -> Cells:
 def _tabulate(grid: Discretization, rule: Rule) -> Cells:
     order, factors, derivatives = _simplex(grid, rule) if rule.line is None else _box(grid, rule)
     matrices = [*factors, *(m.T for m in factors[::-1]), *derivatives, *(m.T for m in derivatives)]
+    if rule.line is None and factors:
+        matrices += list(answer_matrices(grid) @ factors[0].T)
     places, width = grid.geometry.distinct(rule.points), 1 + grid.dim**2
     geometry = rows(batches(grid.count), len(places) * width)
     for part in chunks(grid.count, len(places)):
@@ -66,16 +70,15 @@ def _tabulate(grid: Discretization, rule: Rule) -> Cells:
         table = np.concatenate([abs(determinant)[..., None], gradients], axis=-1)
         # Cells that pad the last batch have no volume, and so add nothing.
         geometry[part.start // LANES : batches(part.stop)] = to_lanes(table, fill=0.0)
-    stride = 0 if grid.geometry.affine else width
     dofs = to_lanes(grid.dofs[:, order])
     return Cells(
         dofs,
         order.astype(np.uint32),
         compress(matrices),
+        rule.line is None and bool(factors),
         len(factors),
         rule.weights.copy(),
         geometry,
-        stride,
         tuple(range(grid.dim)),
     )
 
@@ -96,7 +99,7 @@ _Reference = tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]
 def _simplex(grid: Discretization, rule: Rule) -> _Reference:
     values, *derivatives = grid.basis(rule.points)
     factors = [] if rule is grid.nodal else [values]
-    return np.arange(values.shape[1]), factors, [d @ np.linalg.pinv(values) for d in derivatives]
+    return np.arange(values.shape[1]), factors, derivatives
 
 
 def _box(grid: Discretization, rule: Rule) -> _Reference:

@@ -22,8 +22,28 @@ from cgweno_dolfinx._simd.lanes import (
 from cgweno_dolfinx._simd.linear import Matrices, gather, multiply
 
 
+class Frames(NamedTuple):
+    """For cells that share their matrices along their own axes: how to change the variables.
+
+    A change mixes only monomials of one degree. Its entries are worked out for each batch, row by
+    row, which is faster than to fetch them.
+
+    Attributes:
+        maps: (2, batches, dim * dim, LANES): to the cells' axes, and back; or no batches.
+        steps: (steps, 3): an entry, and the entry of the map and the earlier one whose product adds
+            to it. An entry's steps follow one another.
+        rows: (monomials, 3): each row's first entry, first column, and length.
+        entries: (1 + entries, LANES), the first of them 1.
+    """
+
+    maps: np.ndarray
+    steps: np.ndarray
+    rows: np.ndarray
+    entries: np.ndarray
+
+
 class Projection(NamedTuple):
-    """The projection and the semi-norm: ``shared`` by congruent cells, or else each cell's own.
+    """The projection and the semi-norm: ``shared``, perhaps in ``frames``, or each cell's own.
 
     Attributes:
         dofs: (batches, dofs, LANES).
@@ -35,6 +55,7 @@ class Projection(NamedTuple):
 
     dofs: np.ndarray
     shared: Matrices
+    frames: Frames
     projections: np.ndarray
     norms: np.ndarray
     floors: np.ndarray
@@ -87,7 +108,11 @@ def project(
         first = load(values, 0)
         for i in range(dofs):
             store(values, i, (load(values, i) - first) * factor)
-        if len(cells.projections) == 0:
+        if cells.frames.maps.shape[1]:
+            multiply(cells.shared, 0, values, coordinates, False)
+            _find_change(cells.frames, 0, batch)
+            _change(cells.frames, coordinates, coefficients)
+        elif len(cells.projections) == 0:
             multiply(cells.shared, 0, values, coefficients, False)
         else:
             for m in range(size):
@@ -98,7 +123,8 @@ def project(
                     total += load(cells.projections[batch], m * dofs + i) * load(values, i)
                 store(coefficients, m, total)
         if settings.skip_smooth:
-            square = _seminorm(cells, batch, size, coefficients, coordinates)
+            _find_change(cells.frames, 1, batch)
+            square = _seminorm(cells, batch, size, coefficients, coordinates, work[4])
             store(coefficients, size, _roughness(square, floors, settings, work[3]))
         target = polynomials[batch * LANES : (batch + 1) * LANES]
         for m in range(np.uint32(width)):
@@ -156,6 +182,8 @@ def sense_troubled(
             _copy_lane(cells.floors, batch, lane, packed.cells.floors, filled)
             if len(cells.norms):
                 _copy_lane(cells.norms, batch, lane, packed.cells.norms, filled)
+            if cells.frames.maps.shape[1]:
+                _copy_lane(cells.frames.maps[1], batch, lane, packed.cells.frames.maps[1], filled)
             for m in range(size):
                 work[0, m, filled] = polynomials[cell, m]
             packed.numbers[filled] = cell
@@ -186,14 +214,15 @@ def _judge(
     """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its discord."""
     coefficients, own, other, change = work[0], work[1], work[2], work[3]
     spare, floors = change[size:], cells.floors[batch]
-    own_square = _seminorm(cells, batch, size, coefficients, own)
+    _find_change(cells.frames, 1, batch)
+    own_square = _seminorm(cells, batch, size, coefficients, own, work[4])
     own_roughness = _roughness(own_square, floors, settings, spare)
     for m in range(size):
         store(change, m, splat(0.0))
     total, worst = splat(1.0), splat(0.0)
     for slot in range(stencil.cells.shape[1]):
         _extend(stencil, batch, slot, polynomials, size, coefficients)
-        square = _seminorm(cells, batch, size, coefficients, other)
+        square = _seminorm(cells, batch, size, coefficients, other, work[4])
         smoother = own_roughness / _roughness(square, floors, settings, spare)
         linear = settings.weight * load(stencil.present[batch], slot)
         weight = linear * _power(smoother, settings.r, spare)
@@ -230,11 +259,39 @@ def _extend(
 
 
 @step
+def _find_change(frames: Frames, which: int, batch: int) -> None:
+    """Work out the entries for one of the maps, if there are any."""
+    total, steps = splat(0.0), frames.steps
+    for k in range(len(steps) if frames.maps.shape[1] else 0):
+        total += load(frames.maps[which, batch], steps[k, 1]) * load(frames.entries, steps[k, 2])
+        if k + 1 == len(steps) or steps[k + 1, 0] != steps[k, 0]:
+            store(frames.entries, steps[k, 0], total)
+            total = splat(0.0)
+
+
+@step
+def _change(frames: Frames, source: np.ndarray, target: np.ndarray) -> None:
+    for m in range(len(frames.rows)):
+        total, entry, column = splat(0.0), frames.rows[m, 0], frames.rows[m, 1]
+        for k in range(frames.rows[m, 2]):
+            total += load(frames.entries, entry + k) * load(source, column + k)
+        store(target, m, total)
+
+
+@step
 def _seminorm(
-    cells: Projection, batch: int, size: int, coefficients: np.ndarray, coordinates: np.ndarray
+    cells: Projection,
+    batch: int,
+    size: int,
+    coefficients: np.ndarray,
+    coordinates: np.ndarray,
+    spare: np.ndarray,
 ) -> np.ndarray:
     """The squared semi-norm. Leaves in ``coordinates`` the vector whose length it is."""
-    if len(cells.norms) == 0:
+    if cells.frames.maps.shape[1]:
+        _change(cells.frames, coefficients, spare)
+        multiply(cells.shared, 1, spare, coordinates, False)
+    elif len(cells.norms) == 0:
         multiply(cells.shared, 1, coefficients, coordinates, False)
     else:
         entry = 0

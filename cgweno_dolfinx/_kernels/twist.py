@@ -9,10 +9,9 @@ import copy
 
 import numpy as np
 
-from cgweno_dolfinx._kernels import volume
 from cgweno_dolfinx._kernels.cells import cell_tables
-from cgweno_dolfinx._simd.jit import Pinned
-from cgweno_dolfinx._simd.lanes import rows, to_lanes
+from cgweno_dolfinx._kernels.integral import weighted_mass
+from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -28,9 +27,8 @@ class TwistedMass:
     """The approximate inverse of L + T."""
 
     def __init__(self, grid: Discretization) -> None:
-        self._cells, self._twists = cell_tables(grid, grid.rule), to_lanes(twists(grid), fill=0.0)
-        self._work = rows(volume.slots(grid.dim, 1), max(grid.element.dim, len(grid.rule.weights)))
-        self._multiply, self._sweeps = Pinned(volume.weighted_mass), _SWEEPS
+        weights, self._sweeps = to_lanes(twists(grid), fill=0.0), _SWEEPS
+        self._multiply = weighted_mass(cell_tables(grid, grid.rule), 1, weights)
         self._inverse = 1 / grid.integrals(grid.gauss).owned
         self._guess, self._product = grid.vector(), grid.vector()
         self._guess.array.fill(1.0)
@@ -58,7 +56,6 @@ class TwistedMass:
 
     def _twist(self) -> np.ndarray:
         self._product.array.fill(0.0)
-        product = volume.target(self._product)
-        self._multiply(self._cells, self._twists, self._guess.array, product, self._work)
+        self._multiply(self._guess, self._product)
         self._product.add_to_owners()
         return self._product.owned

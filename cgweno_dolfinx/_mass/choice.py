@@ -8,7 +8,8 @@ from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._mass.factored import FactoredMass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._mass.lattice import find_lattice
-from cgweno_dolfinx._mass.sparse import SparseMass, is_worth_factoring
+from cgweno_dolfinx._mass.sparse import SparseMass, is_worth_factoring, suits_schwarz
+from cgweno_dolfinx._mass.swept import SweptMass, can_sweep
 from cgweno_dolfinx._space.discretization import Discretization
 
 
@@ -23,4 +24,6 @@ def choose_mass(
             return KroneckerMass(grid, lattice)
         if grid.dim < 3 and is_worth_factoring(grid):
             return FactoredMass(grid)
+        if grid.dim == 3 and grid.degree > 1 and can_sweep(grid) and not suits_schwarz(grid):
+            return SweptMass(grid, is_exact=True)
     return SparseMass(grid, petsc_options)

@@ -2,10 +2,11 @@
 
 A solve is then one banded solve along each grid line of each axis. The L2 projection of a partial
 derivative needs its own axis only, since the other axes' mass matrices cancel. On several ranks,
-PETSc moves the values so that each rank holds whole lines of one axis at a time.
+each solves the stretches of lines that hold its dofs, and so far beyond that the rest is not felt.
 """
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -16,10 +17,9 @@ import numpy as np
 
 from cgweno_dolfinx._mass.factored import factorize
 from cgweno_dolfinx._mass.lattice import Lattice
-from cgweno_dolfinx._runtime.parallel import share
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
-from cgweno_dolfinx._simd.lanes import LANES, load, rows, store, to_lanes
-from cgweno_dolfinx._simd.linear import Matrices, compress, gather, multiply
+from cgweno_dolfinx._simd.lanes import LANES, batches, load, rows, splat, store, to_lanes
+from cgweno_dolfinx._simd.linear import Matrices, compress, gather, multiply_rows
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import gauss_rule
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -27,6 +27,7 @@ from cgweno_dolfinx._space.vectors import Ghosted
 # What a sweep does along a line: M^-1, M^-1 C, or add C^T M^-1. C holds the (phi_i, phi_j').
 _SOLVE, _DIFFERENTIATE, _ADD_TRANSPOSE = range(3)
 _DERIVATIVE, _TRANSPOSE, _LOWER, _UPPER = range(4)
+_FELT = 1e-15  # the inverse falls by at least p + 1 from cell to cell, whatever their widths
 
 
 class KroneckerMass:
@@ -54,18 +55,21 @@ class KroneckerMass:
 
 
 class _Lines(NamedTuple):
-    """This rank's grid lines along one axis.
+    """This rank's grid lines along one axis. Those of a batch have one stretch.
 
     Attributes:
-        indices: (batches, length, LANES): the rows of the vectors that lie on each line.
-        number: How many lines there are.
+        stretches: (batches, 3): its first and its end on the line, and its first row of indices.
+        indices: (rows, LANES): the rows of the source there: the owned ones, and then the others.
+        number, degree: How many lines there are, and that of the element.
         matrices: C, its transpose, and -L and -L^T without their diagonals, where M = L D L^T.
         inverse_diagonal: (length,): of D.
         work: (2, length, LANES).
     """
 
+    stretches: np.ndarray
     indices: np.ndarray
     number: int
+    degree: int
     matrices: Matrices
     inverse_diagonal: np.ndarray
     work: np.ndarray
@@ -74,41 +78,58 @@ class _Lines(NamedTuple):
 class _Axis:
     def __init__(self, comm: MPI.Comm, degree: int, lattice: Lattice, axis: int) -> None:
         length, stride = lattice.shape[axis], int(np.prod(lattice.shape[axis + 1 :]))
-        lines = np.asarray(share(comm, int(np.prod(lattice.shape)) // length), dtype=int)
-        before, after = np.divmod(lines, stride)
-        places = (before[:, None] * length + np.arange(length)) * stride + after[:, None]
-        self._move = None
+        along = lattice.places // stride % length
+        origins, line = np.unique(lattice.places - along * stride, return_inverse=True)
+        starts, stops = np.full(batches(len(origins)), length), np.zeros(batches(len(origins)), int)
+        np.minimum.at(starts, line // LANES, along)
+        np.maximum.at(stops, line // LANES, along + 1)
+        overlap = degree * (2 + math.ceil(-math.log(_FELT, degree + 1)))
+        starts, stops = np.maximum(starts - overlap, 0), np.minimum(stops + overlap, length)
+        if length == degree * len(lattice.widths[axis]):  # periodic, so its ends are coupled
+            is_whole = (starts == 0) | (stops == length)
+            starts[is_whole], stops[is_whole] = 0, length
+        firsts = np.cumsum(stops - starts) - (stops - starts)
+        batch = np.repeat(np.arange(len(starts)), stops - starts)
+        along = np.arange(len(batch)) + (starts - firsts)[batch]
+        places = to_lanes(origins * 1.0)[batch, 0].astype(int) + stride * along[:, None]
+
+        self._fetch = None
         if comm.size == 1:
             indices = np.argsort(lattice.places)[places]
         else:
-            indices = np.arange(places.size).reshape(length, -1).T
-            self._dofs, self._own_lines = (
-                PETSc.Vec().createMPI((size, None), comm=comm)
-                for size in (len(lattice.places), places.size)
-            )
-            ordering = PETSc.AO().createMemoryScalable(
-                lattice.places.astype(PETSc.IntType), comm=comm
-            )
-            wanted = ordering.app2petsc(places.T.ravel().astype(PETSc.IntType))
-            wanted = PETSc.IS().createGeneral(wanted, comm=comm)
-            self._move = PETSc.Scatter().create(self._dofs, wanted, self._own_lines, None)
-            ordering.destroy()
-        matrices = _line_matrices(lattice.widths[axis], length, degree)
-        self._lines = _Lines(to_lanes(indices), len(lines), *matrices, rows(2, length))
+            indices = self._connect(comm, lattice.places, places)
+        self._lines = _Lines(
+            np.column_stack([starts, stops, firsts]),
+            indices.astype(np.uint32),
+            len(origins),
+            degree,
+            *_line_matrices(lattice.widths[axis], length, degree),
+            rows(2, length),
+        )
         self._sweep = Pinned(_sweep)
+
+    def _connect(self, comm: MPI.Comm, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Make the source, of the owned values and then others; return where places are in it."""
+        ordering = PETSc.AO().createMemoryScalable(own.astype(PETSc.IntType), comm=comm)
+        numbers = ordering.app2petsc(wanted.ravel().astype(PETSc.IntType))
+        ordering.destroy()
+        indices = numbers - sum(comm.allgather(len(own))[: comm.rank])
+        is_foreign = (indices < 0) | (indices >= len(own))
+        others, position = np.unique(numbers[is_foreign], return_inverse=True)
+        indices[is_foreign] = len(own) + position
+        self._source = np.zeros((len(own) + len(others), 1))
+        self._fetch = PETSc.Vec().createGhostWithArray(
+            others, self._source.reshape(-1), size=(len(own), None), comm=comm
+        )
+        return indices.reshape(wanted.shape)
 
     def sweep(self, what: int, source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
         """Work along every line, from column i of ``source`` to column j of ``target``."""
-        add = what == _ADD_TRANSPOSE
-        if self._move is None:
-            self._sweep(self._lines, what, source, i, target, j, add)
-            return
-        self._dofs.array_w[:] = source[:, i]
-        self._move.scatter(self._dofs, self._own_lines)
-        values = self._own_lines.array_w.reshape(-1, 1)
-        self._sweep(self._lines, what, values, 0, values, 0, False)
-        self._move.scatter(self._own_lines, self._dofs, mode=PETSc.ScatterMode.REVERSE)
-        target[:, j] = self._dofs.array_r + target[:, j] if add else self._dofs.array_r
+        if self._fetch is not None:
+            self._source[: len(source), 0] = source[:, i]
+            self._fetch.ghostUpdate()
+            source, i = self._source, 0
+        self._sweep(self._lines, what, source, i, target, j)
 
 
 def _line_matrices(widths: np.ndarray, length: int, degree: int) -> tuple[Matrices, np.ndarray]:
@@ -134,30 +155,43 @@ def _line_matrices(widths: np.ndarray, length: int, degree: int) -> tuple[Matric
 
 @kernel
 def _sweep(
-    lines: _Lines, what: int, source: np.ndarray, i: int, target: np.ndarray, j: int, add: bool
+    lines: _Lines, what: int, source: np.ndarray, i: int, target: np.ndarray, j: int
 ) -> None:
     first, second, column = lines.work[0], lines.work[1], np.uint32(j)
-    for batch in range(len(lines.indices)):
-        indices = lines.indices[batch]
-        gather(source, i, indices, second if what == _DIFFERENTIATE else first)
+    length, add = len(first), what == _ADD_TRANSPOSE
+    for batch in range(len(lines.stretches)):
+        start, stop, row = (
+            lines.stretches[batch, 0],
+            lines.stretches[batch, 1],
+            lines.stretches[batch, 2],
+        )
+        indices = lines.indices[row : row + stop - start]
+        # The matrices reach a cell beyond the stretch, and on a periodic line to its last cell.
+        for end in start, stop + lines.degree + 1, length:
+            for k in range(max(end - lines.degree - 1, 0), min(end, length)):
+                store(first, k, splat(0.0))
+                store(second, k, splat(0.0))
+        gather(source, i, indices, (second if what == _DIFFERENTIATE else first)[start:])
         if what == _DIFFERENTIATE:
-            multiply(lines.matrices, _DERIVATIVE, second, first, False)
-        _solve(lines, first)
-        if what == _ADD_TRANSPOSE:
-            multiply(lines.matrices, _TRANSPOSE, first, second, False)
-        result = second if what == _ADD_TRANSPOSE else first
+            multiply_rows(lines.matrices, _DERIVATIVE, start, stop, second, first, False)
+        _solve(lines, start, stop, first)
+        if add:
+            multiply_rows(lines.matrices, _TRANSPOSE, start, stop, first, second, False)
+        result = (second if add else first)[start:]
         filled = np.uint32(min(LANES, lines.number - batch * LANES))
-        for row in range(np.uint32(len(indices))):
+        for k in range(np.uint32(len(indices))):
             for lane in range(filled):
-                before = target[indices[row, lane], column] if add else 0.0
-                target[indices[row, lane], column] = before + result[row, lane]
+                index = indices[k, lane]
+                if index < len(target):
+                    before = target[index, column] if add else 0.0
+                    target[index, column] = before + result[k, lane]
 
 
 @step
-def _solve(lines: _Lines, values: np.ndarray) -> None:
+def _solve(lines: _Lines, start: int, stop: int, values: np.ndarray) -> None:
     matrices = lines.matrices
-    multiply(matrices, _LOWER, values, values, True)  # in place, that is forward substitution
-    for i in range(len(values) - 1, -1, -1):
+    multiply_rows(matrices, _LOWER, start, stop, values, values, True)  # forward substitution
+    for i in range(stop - 1, start - 1, -1):
         row = matrices.first_rows[_UPPER] + i
         value = lines.inverse_diagonal[i] * load(values, i)
         for k in range(matrices.row_starts[row], matrices.row_starts[row + 1]):

@@ -34,6 +34,12 @@ def is_worth_factoring(grid: Discretization) -> bool:
     return grid.comm.size == 1 and size <= _FACTOR_UP_TO[grid.dim]
 
 
+def suits_schwarz(grid: Discretization) -> bool:
+    """Whether several ranks have so few dofs each that messages are what costs."""
+    share = grid.space.dofmap.index_map.size_global / grid.comm.size
+    return grid.comm.size > 1 and share <= _SCHWARZ_UP_TO[grid.dim]
+
+
 def _schwarz(dim: int) -> dict[str, Any]:
     """The inverse decays so fast that with a wide overlap two iterations do, and few messages."""
     return {
@@ -49,8 +55,7 @@ def _schwarz(dim: int) -> dict[str, Any]:
 def _default_options(grid: Discretization) -> dict[str, Any]:
     """The fastest that was measured."""
     if grid.comm.size > 1:
-        share = grid.space.dofmap.index_map.size_global / grid.comm.size
-        return _schwarz(grid.dim) if share <= _SCHWARZ_UP_TO[grid.dim] else _JACOBI
+        return _schwarz(grid.dim) if suits_schwarz(grid) else _JACOBI
     factor = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if is_worth_factoring(grid):
         if grid.dim < 3:

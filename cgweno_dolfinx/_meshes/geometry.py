@@ -126,8 +126,11 @@ def invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     elif dim == 2:
         adjugate = matrices[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
     else:
-        columns = matrices.swapaxes(-1, -2)
-        adjugate = np.cross(columns[..., [1, 2, 0], :], columns[..., [2, 0, 1], :])
+        m, adjugate = np.moveaxis(matrices, (-2, -1), (0, 1)), np.empty(matrices.shape)
+        for i, j in np.ndindex(3, 3):
+            adjugate[..., j, i] = (
+                m[i - 2, j - 2] * m[i - 1, j - 1] - m[i - 2, j - 1] * m[i - 1, j - 2]
+            )
     determinant = np.einsum("...i,...i->...", adjugate[..., 0, :], matrices[..., 0])
     with np.errstate(all="ignore"):  # flat cells are reported by the caller
         return adjugate / determinant[..., None, None], determinant

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._mass.base import Mass
+from cgweno_dolfinx._mass.swept import SweptMass
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
@@ -29,9 +31,29 @@ class Backend(Protocol):
         """Read the user's Functions and Constants, before the first use and when they change."""
 
     def add_to(
-        self, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
+        self,
+        result: Ghosted | CellVector,
+        galerkin: bool,
+        stabilization: Stabilization,
+        answers: Ghosted | None = None,
     ) -> None:
-        """Add this rank's part of the stabilization, with or without the Galerkin terms."""
+        """Add this rank's part of the stabilization, with or without the Galerkin terms.
+
+        With them, on affine simplices, each cell can add to ``answers``; see ``answer_matrices``.
+        """
+
+
+def find_rate(
+    backend: Backend, mass: Mass, use: int, result: Ghosted, galerkin: bool, terms: Stabilization
+) -> None:
+    """Set the owned rows of ``result`` to du/dt, for the terms that ``add_to`` is asked for."""
+    result.array.fill(0.0)
+    answers = None
+    if galerkin and isinstance(mass, SweptMass) and not mass.is_exact:
+        answers = mass.answers(result.array.shape[1])
+    backend.add_to(result, galerkin, terms, answers)
+    result.add_to_owners()
+    mass.solve(result, use)
 
 
 def choose_backend(wanted: str, grid: Discretization, form: WeakForm) -> str:

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._kernels.twist import TwistedMass, twists
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
+from cgweno_dolfinx._mass.swept import SweptMass, can_sweep
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
@@ -38,7 +40,7 @@ class Masses(NamedTuple):
 def settle_masses(
     grid: Discretization,
     parameters: Parameters,
-    flux_degree: int,
+    traits: Traits,
     compiled: bool,
     petsc_options: Mapping[str, Any] | None,
 ) -> Masses:
@@ -48,15 +50,34 @@ def settle_masses(
     twisted = may_twist and grid.irregularity() > _IRREGULAR
     is_published = scheme.preset == "published" and not lumped
     grid.choose_rules(
-        lumped, not twisted, parameters.overintegrate, None if is_published else flux_degree
+        lumped, not twisted, parameters.overintegrate, None if is_published else traits.flux_degree
     )
-    mass = TwistedMass(grid) if twisted else choose_mass(grid, compiled, petsc_options)
+    mass: Mass
+    if twisted:
+        mass = TwistedMass(grid)
+    elif _may_sweep(grid, parameters, traits) and not petsc_options:
+        mass = SweptMass(grid, is_exact=False)
+    else:
+        mass = choose_mass(grid, compiled, petsc_options)
     if not (lumped or scheme.recovery == "averaging"):
         return Masses(mass, grid.rule, mass)
     if not geometry.is_simplex:
         grid.check_orientation(grid.nodal)
     is_nodal = lumped and (geometry.affine or grid.rule is grid.nodal)
     return Masses(mass, grid.nodal, mass if is_nodal else DiagonalMass(grid, grid.nodal))
+
+
+def _may_sweep(grid: Discretization, parameters: Parameters, traits: Traits) -> bool:
+    """What sweeps leave must be damped. Recovery and positivity have no answers to start from."""
+    scheme = parameters.scheme
+    return (
+        scheme.mass is None
+        and scheme.recovery == "averaging"
+        and parameters.omega > 0
+        and can_sweep(grid)
+        and not grid.lumped
+        and traits.terms.positive is None
+    )
 
 
 def _is_lumped(grid: Discretization, parameters: Parameters) -> bool:

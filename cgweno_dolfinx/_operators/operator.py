@@ -6,7 +6,7 @@ import numpy as np
 
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._mass.base import Mass
-from cgweno_dolfinx._operators.backend import Backend
+from cgweno_dolfinx._operators.backend import Backend, find_rate
 from cgweno_dolfinx._operators.sensing import Sensing
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.parallel import Ranges
@@ -86,7 +86,8 @@ class Operator:
     def residual(self, t: float, result: Ghosted, galerkin: bool = True) -> None:
         """Set the owned rows of ``result`` to M du/dt, or part of it, for the last viscosities."""
         result.array.fill(0.0)
-        self._add(t, result, galerkin, self._stabilization)
+        self._prepare(t, galerkin)
+        self.backend.add_to(result, galerkin, self._stabilization)
         result.add_to_owners()
 
     def __call__(
@@ -122,19 +123,14 @@ class Operator:
         galerkin: bool,
         stabilization: Stabilization,
     ) -> None:
+        self._prepare(t, galerkin)
         if limiter is None:
-            result.array.fill(0.0)
-            self._add(t, result, galerkin, stabilization)
-            result.add_to_owners()
-            self._mass.solve(result, 2 if galerkin else 3)
+            find_rate(self.backend, self._mass, 3 - galerkin, result, galerkin, stabilization)
         else:
-            self._add(t, limiter.loads, galerkin, stabilization)
+            self.backend.add_to(limiter.loads, galerkin, stabilization)
             limiter(result, galerkin)
 
-    def _add(
-        self, t: float, result: Ghosted | CellVector, galerkin: bool, stabilization: Stabilization
-    ) -> None:
+    def _prepare(self, t: float, galerkin: bool) -> None:
         self._terms.set_time(t)
         if galerkin and self._terms.outflow is not None:
             self._terms.outflow.update()
-        self.backend.add_to(result, galerkin, stabilization)

@@ -79,14 +79,14 @@ def set_up(
         parameters = dataclasses.replace(parameters, overintegrate=False)
     backend = choose_backend(backend, grid, form)
     compiled = backend == "kernels"
-    masses = settle_masses(grid, parameters, traits.flux_degree, compiled, petsc_options)
+    masses = settle_masses(grid, parameters, traits, compiled, petsc_options)
     metric = choose_metric(traits, scheme.preset == "sharp")
     create_backend = functools.partial(
         KernelBackend if compiled else FormBackend, grid, masses.recovery_rule, masses.recovery
     )
     sensing = Sensing(state, traits, parameters, compiled)
     speed, weak = WaveSpeed(state, traits, metric), create_backend(form, metric)
-    stiffness = find_stiffness(terms, metric, masses, create_backend)
+    stiffness = find_stiffness(terms, metric, masses, create_backend, parameters.split)
     operator = Operator(state, terms, weak, masses.rate, sensing, speed)
     parts = masses, metric, stiffness, backend, create_backend, operator
     return Setup(state, terms, traits, form, sensing.parameters, *parts)

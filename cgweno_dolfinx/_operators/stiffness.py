@@ -19,27 +19,28 @@ from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._operators.backend import Backend
 from cgweno_dolfinx._operators.inertia import Masses
-from cgweno_dolfinx._runtime.parallel import maxima, sums, value_range
+from cgweno_dolfinx._operators.lanczos import Lanczos
+from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule, gauss_rule, nodal_rule
 from cgweno_dolfinx._space.vectors import Ghosted
 
-_LANCZOS_STEPS = 20
+_LANCZOS_STEPS, _FEWER_STEPS = 20, 10  # where the viscosity does not limit the step
 _LANCZOS_MARGIN = 1.05  # its estimate comes from below
 _SLIGHT_SQUEEZE = 1.5
-
-Viscous = Callable[[np.ndarray, Ghosted], None]
 
 
 class Stiffness(NamedTuple):
     """mu for each owned cell, in one or two rows, each of which is a valid choice.
 
     Attributes:
+        plain: That of (grad u, grad w), which also bounds the advective term.
         viscous: That of the artificial viscosity.
         diffusive: The metrics in which to measure the diffusivity, each with its own.
     """
 
+    plain: np.ndarray
     viscous: np.ndarray
     diffusive: list[tuple[Metric, np.ndarray]]
 
@@ -49,32 +50,34 @@ def find_stiffness(
     metric: Metric,
     masses: Masses,
     create_backend: Callable[[WeakForm, Metric], Backend],
+    is_split: bool,
 ) -> Stiffness:
     """The stiffness of a scheme that measures its viscosity in ``metric``."""
-    measure = functools.partial(_stiffness, terms, masses.rate, create_backend)
+    steps = _FEWER_STEPS if is_split and terms.diffusivity is None else _LANCZOS_STEPS
+    measure = functools.partial(_stiffness, terms, masses.rate, create_backend, steps)
     # Averaging is no orthogonal projection, so its term can be stiffer than plain viscosity.
-    viscous = measure(metric, ["lo", "ho"] if masses.recovery is not masses.rate else ["lo"])
-    own = [(metric, viscous)]
-    if terms.diffusivity is None or metric.is_isotropic:
-        return Stiffness(viscous, [] if terms.diffusivity is None else own)
-    plain, is_matrix = Metric(terms.grid), len(terms.diffusivity.ufl_shape) == 2
-    physical = [(plain, measure(plain, ["lo"]))]
-    is_matrix &= isinstance(metric, CellMetric)  # only then can it be stretched with the cells
-    return Stiffness(viscous, own + physical if is_matrix else physical)
+    each = measure(metric, ["lo", "ho"] if masses.recovery is not masses.rate else ["lo"])
+    diffusive = [] if terms.diffusivity is None else [(metric, each[0])]
+    if terms.diffusivity is not None and not metric.is_isotropic:
+        physical, is_matrix = Metric(terms.grid), len(terms.diffusivity.ufl_shape) == 2
+        is_matrix &= isinstance(metric, CellMetric)  # only then can it be stretched with the cells
+        diffusive = [*diffusive * is_matrix, (physical, measure(physical, ["lo"])[0])]
+    return Stiffness(each[0], each.max(axis=0), diffusive)
 
 
 def _stiffness(
     terms: Terms,
     mass: Mass,
     create_backend: Callable[[WeakForm, Metric], Backend],
+    steps: int,
     metric: Metric,
     methods: Sequence[str],
 ) -> np.ndarray:
-    """The rows of mu for the symmetric viscous terms of some methods."""
+    """mu for the symmetric viscous terms of some methods: (methods, rows, cells)."""
     grid = terms.grid
     local = _cell_by_cell(grid, metric)
     if grid.geometry.affine and not grid.geometry.is_simplex:
-        return local[None]
+        return local[None, None]
     shapes = [_patch_means(grid, local[:, None])[:, 0]]
     if isinstance(metric, CellMetric):
         # Measured by itself a sliver is crossed fast, and it is as regular as any cell. Allowing
@@ -84,10 +87,15 @@ def _stiffness(
             shapes.append(shapes[0] / squeeze)
     # Any positive shape will do, once it is scaled so that the viscosities 1 / mu give radius 1.
     form = of_nothing(terms, grid.space)
-    backend, state = create_backend(form, metric), Ghosted.of(form.u)
-    viscous = [functools.partial(_viscous_term, backend, STABILIZATIONS[m]) for m in methods]
-    radii = [max(_spectral_radius(grid, state, mass, v, 1 / s) for v in viscous) for s in shapes]
-    return _LANCZOS_MARGIN * np.array(radii)[:, None] * shapes
+    backend, radius = create_backend(form, metric), Lanczos(grid, mass, Ghosted.of(form.u), steps)
+    radii = [
+        [
+            radius(functools.partial(_viscous_term, backend, STABILIZATIONS[m], 1 / s))
+            for s in shapes
+        ]
+        for m in methods
+    ]
+    return _LANCZOS_MARGIN * np.array(radii)[..., None] * shapes
 
 
 def _patch_means(grid: Discretization, values: np.ndarray) -> np.ndarray:
@@ -115,46 +123,10 @@ def _squeeze(grid: Discretization, metric: Metric) -> np.ndarray:
 def _viscous_term(
     backend: Backend, stabilization: Stabilization, viscosities: np.ndarray, result: Ghosted
 ) -> None:
-    backend.blend[0], backend.blend[1:] = stabilization.recovered, viscosities
+    backend.blend[0], backend.blend[1:] = stabilization.recovered, -viscosities
     result.array.fill(0.0)
     backend.add_to(result, False, stabilization)
     result.add_to_owners()
-
-
-def _spectral_radius(
-    grid: Discretization, state: Ghosted, mass: Mass, term: Viscous, viscosities: np.ndarray
-) -> float:
-    """Lanczos's method on M^-1 K, from a start that is the same on any number of ranks."""
-    work = grid.vector()
-    np.add.at(work.array[:, 0], grid.dofs, _noise(grid) * np.sqrt(grid.volumes)[:, None])
-    work.add_to_owners()
-    previous, beside = np.zeros_like(work.owned), []
-    diagonal: list[float] = []
-    for _ in range(_LANCZOS_STEPS):
-        state.owned[:] = work.owned
-        mass.solve(state, -1)
-        length = np.sqrt(abs(sums(grid.comm, np.vdot(state.owned, work.owned))[0]))
-        if diagonal and length < 1e-6 * diagonal[0]:  # a small mesh has no more directions
-            break
-        state.owned /= length
-        state.update_ghosts()
-        current = work.owned / length
-        term(viscosities, work)
-        diagonal.append(-sums(grid.comm, np.vdot(state.owned, work.owned))[0])
-        beside.append(length)
-        work.owned[:] = -work.owned - diagonal[-1] * current - length * previous
-        previous = current
-    return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1))[-1]
-
-
-def _noise(grid: Discretization) -> np.ndarray:
-    """Scattered values at the cells' nodes, which depend only on their places in the mesh."""
-    places = grid.geometry.positions(grid.element.points)
-    phases = np.zeros(places.shape[:2])
-    for axis, factor in zip(places.transpose(2, 0, 1), (1.0, 2**0.5, 3**0.5), strict=False):
-        low, high = value_range(grid.comm, axis)
-        phases += factor * (1 + (axis - low) / (high - low or 1.0)) ** 2
-    return np.sin(1e5 * phases)
 
 
 def _cell_by_cell(grid: Discretization, metric: Metric) -> np.ndarray:
@@ -174,6 +146,8 @@ def _cell_by_cell(grid: Discretization, metric: Metric) -> np.ndarray:
         sizes = abs(metrics).sum(axis=(2, 3))
         if geometry.is_simplex:
             worst = metrics[np.arange(len(metrics)), sizes.argmax(axis=1)]
+            if abs(worst - worst[0]).max() < 1e-13 * sizes[0, 0]:  # as in the cells' own measure
+                worst = worst[:1]
             result[part] = np.linalg.eigvalsh(np.tensordot(worst, matrices, axes=2))[:, -1]
         else:
             result[part] = sizes.max(axis=1) * np.linalg.eigvalsh(matrices[0, 0])[-1]

@@ -10,7 +10,8 @@ from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.intervals import Interval, enclose
 from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
+from cgweno_dolfinx._pointwise.sites import Sites
+from cgweno_dolfinx._pointwise.table import Table
 from cgweno_dolfinx._pointwise.translate import components_in, constant_value, states
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import LANES
@@ -86,7 +87,7 @@ class Enclosure:
         if integral is not None:
             bounds = _cut_to_mean_slope(bounds, integral, u[own], known)
         self._program = Program([*bounds, _is_steep(root, known)], given)
-        self._tabulator = Tabulator(sites, tables)
+        self._table, self._is_table = Table(sites, tables), tables == [root]
         self._tables = np.empty((len(sites.cells), len(given) - 2))
         self._no_ranges = np.zeros((len(sites.cells), 2))
         self._bounds = np.empty((2, len(sites.cells)))
@@ -111,10 +112,11 @@ class Enclosure:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
-        tables = self._tables[:, 2 * len(self._others) :]
-        if tables.size:
-            for part, values in self._tabulator:
-                tables[part, 0::2], tables[part, 1::2] = values.min(axis=1), values.max(axis=1)
+        self._table.fill_hulls(self._tables)
+        self._is_known = self._is_table
+        if self._is_table:
+            np.fmax(self._tables[:, 0], -np.inf, out=self._bounds[0])  # for a NaN
+            np.fmin(self._tables[:, 1], np.inf, out=self._bounds[1])
 
     def __call__(
         self,
@@ -123,7 +125,7 @@ class Enclosure:
         whole: Sequence[tuple[float, float]] = (),
         resolution: float = 0.0,
     ) -> np.ndarray:
-        """The bounds, (2, sites). The next call overwrites them.
+        """The bounds, (2, sites). They are not to be changed, and the next call may do so.
 
         Args:
             times: The first and last time.
@@ -131,6 +133,9 @@ class Enclosure:
             whole: The least and greatest value of each component anywhere.
             resolution: See above.
         """
+        if self._is_known:
+            return self._bounds
+        self._is_known = not self.depends & (Depends.STATE | Depends.STAGE)
         ends = dict(zip((*self._times, _RESOLUTION), (*times, resolution), strict=True))
         tape = self._program.current(lambda n: ends[n] if n in ends else constant_value(n))
         low, high = whole[self._own] if whole else (0.0, 0.0)

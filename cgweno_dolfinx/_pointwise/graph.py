@@ -7,7 +7,7 @@ import functools
 import math
 import operator
 import weakref
-from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -145,13 +145,13 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fals
     return list(done)
 
 
-def substitute(root: Node, old: Node, new: Node) -> Node:
-    """The graph with one node replaced. That must be none of a call's operands."""
-    changed = {old: new}
-    for node in ordered([root]):
-        if node is not old and any(operand in changed for operand in node.operands):
+def substitute(roots: Sequence[Node], changes: Mapping[Node, Node]) -> list[Node]:
+    """The graphs with some nodes replaced. Those must be none of a call's operands."""
+    changed = dict(changes)
+    for node in ordered(roots):
+        if node not in changes and any(operand in changed for operand in node.operands):
             changed[node] = apply(node.operation, *(changed.get(o, o) for o in node.operands))
-    return changed.get(root, root)
+    return [changed.get(root, root) for root in roots]
 
 
 def inputs(roots: Iterable[Node]) -> list[Node]:

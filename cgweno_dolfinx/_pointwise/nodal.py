@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cgweno_dolfinx._pointwise.graph import Depends, Node
-from cgweno_dolfinx._pointwise.program import SiteProgram
 from cgweno_dolfinx._pointwise.sites import Sites
+from cgweno_dolfinx._pointwise.table import SiteProgram
 from cgweno_dolfinx._pointwise.translate import constant_value, states
 from cgweno_dolfinx._simd.columns import gather_columns
 from cgweno_dolfinx._simd.jit import Pinned, kernel

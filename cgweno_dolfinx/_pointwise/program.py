@@ -1,15 +1,14 @@
 """Graphs as tapes, with all that does not depend on the solution taken out of the loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends, Node
-from cgweno_dolfinx._pointwise.sites import Sites, Tabulator
 from cgweno_dolfinx._pointwise.translate import constant_value
-from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
-from cgweno_dolfinx._simd.tape import Tape, assemble
+from cgweno_dolfinx._simd.lanes import rows
+from cgweno_dolfinx._simd.tape import Place, Tape, assemble
 
 _POINTWISE = Depends.STATE | Depends.SPACE
 _EACH_STAGE = Depends.STATE | Depends.STAGE
@@ -35,23 +34,38 @@ class Program:
 
     Args:
         outputs: The graphs.
-        given: The nodes whose values the kernel puts in the first registers, in this order. They
-            include the state's inputs and ``tables_of(outputs)``.
+        given: The nodes whose values the kernel puts in the first registers, in this order.
+        outside: Those that lie in other banks. With ``given``, they include the state's inputs
+            and ``tables_of(outputs)``.
+        targets: Where the outputs go, if not to registers.
+        points: For how many points one run works.
     """
 
-    def __init__(self, outputs: Sequence[Node], given: Sequence[Node]) -> None:
-        order = graph.ordered(outputs, stop=lambda node: node in given or is_uniform(node))
-        uniform = [node for node in order if is_uniform(node)]
-        computed = [node for node in order if not is_uniform(node) and node not in given]
-        numbers = {node: k for k, node in enumerate([*given, *uniform, *computed])}
+    def __init__(
+        self,
+        outputs: Sequence[Node],
+        given: Sequence[Node],
+        outside: Mapping[Node, Place] | None = None,
+        targets: Sequence[Place] = (),
+        points: int = 1,
+    ) -> None:
+        known = {*given, *(outside or {})}
+        order = graph.ordered(outputs, stop=lambda node: node in known or is_uniform(node))
+        uniform = [node for node in order if is_uniform(node) and node not in known]
+        computed = [node for node in order if not (is_uniform(node) or node in known)]
+        results = [node for node in dict.fromkeys(outputs) if node in computed and not targets]
+        register = {node: k for k, node in enumerate([*given, *uniform, *results])}
+        places = {node: Place(0, register[node]) for node in (*given, *uniform)} | {
+            **(outside or {})
+        }
+        numbers = {node: k for k, node in enumerate([*places, *computed])}
         code = [(node.operation, tuple(numbers[o] for o in node.operands)) for node in computed]
-        first = len(given) + len(uniform)
-        kept = [node for node in dict.fromkeys(outputs) if numbers[node] >= first]
-        register = {node: k for k, node in enumerate([*given, *uniform, *kept])}
+        kept = [(numbers[node], Place(0, register[node])) for node in results]
+        kept += [(numbers[node], place) for node, place in zip(outputs, targets, strict=False)]
         self.tape = Tape(
-            assemble(first, tuple(code), tuple(numbers[node] for node in kept)),
-            rows(first + len(kept)),
-            np.array([register[node] for node in outputs], dtype=np.uint32),
+            assemble(tuple(places.values()), tuple(code), tuple(kept), points),
+            rows(len(given) + len(uniform) + len(results)),
+            np.array([] if targets else [register[node] for node in outputs], dtype=np.uint32),
         )
         for node in uniform:
             if not node.depends:
@@ -65,23 +79,3 @@ class Program:
         if self._changing:
             self.tape.registers[self._changing] = np.array(self._evaluate(value_of))[:, None]
         return self.tape
-
-
-class SiteProgram(Program):
-    """A program for the points of some sites, whose registers take ``inputs`` and then its tables.
-
-    Attributes:
-        tables: (batches, points * values, LANES).
-    """
-
-    def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], sites: Sites) -> None:
-        tables = tables_of(outputs)
-        super().__init__(outputs, [*inputs, *tables])
-        self._tabulator = Tabulator(sites, tables)
-        self.tables = rows(batches(len(sites.cells)), sites.points_each * len(tables))
-
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants, before the first use and when they change."""
-        if self.tables.size:
-            for part, values in self._tabulator:
-                self.tables[part.start // LANES : batches(part.stop)] = to_lanes(values)

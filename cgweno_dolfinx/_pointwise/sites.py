@@ -35,6 +35,12 @@ class Sites:
         self.points_each = points.shape[-2]
         self.points = np.ascontiguousarray(points.reshape(-1, geometry.dim))
 
+    def centers(self) -> "Sites":
+        """The centre of each site's cell in its place."""
+        centers = Sites(self.geometry, self.geometry.midpoint, None, self.jit_options)
+        centers.cells = self.cells
+        return centers
+
     def select(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """From values at all the reference points, those on each site's own facet."""
         if self.facets is None:
@@ -101,7 +107,8 @@ class Tabulator:
         if kind == "inverse frame":
             places = sites.geometry.distinct(sites.points)
             inverse, _ = invert(sites.geometry.frames(places, sites.cells[part]))
-            return inverse.reshape(*inverse.shape[:2], -1)
+            inverse = inverse.reshape(*inverse.shape[:2], -1)
+            return inverse if sites.geometry.affine else sites.select(inverse, part)
         if kind == "x":
             return sites.positions(part)
         return sites.select(self._evaluate_fields(sites.geometry.mesh, sites.cells[part]), part)

@@ -51,6 +51,7 @@ class Source(NamedTuple):
 
     ``kind`` is "u", "means", "gradient", "x", "normal", "inverse frame", "constant" (``origin`` is
     a DOLFINx Constant) or "field" (``origin`` is a scalar UFL expression, which DOLFINx evaluates).
+    A ``Table`` turns some fields into "samples" of a Function.
     """
 
     kind: str

@@ -85,4 +85,5 @@ def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
     # Too little viscosity at a shock of a nonconvex flux converges to a wrong solution, and a
     # steady solve has no limiter. So the sensor is as alert as can be, and q makes up for it.
     weight, factor = min(0.25, 0.96 / _FACETS[cell]), _for_degree(_SHOCK_FACTOR, degree)
-    return Defaults(0.4, min(float(degree), 3.0), weight, 2.0, factor, mass, overintegrate=True)
+    q, stride = min(float(degree), 3.0), 1 if cell == "interval" else 5
+    return Defaults(0.4, q, weight, 2.0, factor, mass, overintegrate=True, stride=stride)

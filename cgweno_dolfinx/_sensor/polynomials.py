@@ -38,6 +38,7 @@ class Polynomials:
 
     Attributes:
         exponents: (monomials, dim).
+        are_alike: Whether all cells have the same matrices along their own axes.
         shifts: (steps, 3). To move the centre by an offset, do for each (target, source, axis)
             ``c[target] += offset[axis] * c[source]``: Horner's scheme along each axis. The
             constant is left out, since no semi-norm sees it.
@@ -45,6 +46,7 @@ class Polynomials:
 
     def __init__(self, grid: Discretization, scheme: Scheme) -> None:
         self._grid, self._follows_cells = grid, scheme.preset == "sharp"
+        self.are_alike = self._follows_cells and grid.geometry.affine and grid.count > 0
         self.exponents = _exponents(grid.dim, grid.degree)
         self._index = index = {tuple(k): i for i, k in enumerate(self.exponents)}
         unit = np.eye(grid.dim, dtype=int)
@@ -76,15 +78,23 @@ class Polynomials:
                 projection, norm = self._in_frames(part, np.eye(grid.dim) / sizes)
                 yield part, projection / units.swapaxes(1, 2), norm * units[..., 1:]
                 continue
-            frames = geometry.frames(geometry.midpoint, part)[:, 0]
-            frames = geometry.tangents(part).swapaxes(1, 2) @ frames
+            frames = self.frames(part)
             inverse = invert(frames)[0]
-            if not geometry.affine:
-                projection, norm = self._in_frames(part, inverse)
-            elif part.start == 0:  # in their own frames, affine cells are all alike
-                projection, norm = self._in_frames(slice(0, 1), inverse[:1])
+            projection, norm = self.alike if self.are_alike else self._in_frames(part, inverse)
             in_space = norm @ self._substitution(frames)[:, 1:, 1:]
             yield part, self._substitution(inverse) @ projection, np.linalg.qr(in_space, mode="r")
+
+    def frames(self, part: slice) -> np.ndarray:
+        """The maps from some cells' own axes to the polynomials': (cells, dim, dim)."""
+        geometry = self._grid.geometry
+        return (
+            geometry.tangents(part).swapaxes(1, 2) @ geometry.frames(geometry.midpoint, part)[:, 0]
+        )
+
+    @functools.cached_property
+    def alike(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two matrices of the first cell, along its own axes."""
+        return self._in_frames(slice(0, 1), invert(self.frames(slice(0, 1)))[0])
 
     def _in_frames(self, part: slice, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The two matrices in the variables ``inverse @ (x - centre)``, in which sizes are 1."""
@@ -107,17 +117,24 @@ class Polynomials:
 
     def _substitution(self, matrices: np.ndarray) -> np.ndarray:
         """For each matrix A, what takes the coefficients of v(x) to those of v(A x)."""
-        exponents, unit = self.exponents, np.eye(self._grid.dim, dtype=int)
-        result = np.zeros((len(exponents), len(exponents), len(matrices)))
+        result = np.zeros((len(self.exponents), len(self.exponents), len(matrices)))
         result[0, 0] = 1
-        for column, power in enumerate(exponents[1:], 1):
-            axis = power.argmax()
-            lower = np.flatnonzero(exponents.sum(axis=1) == power.sum() - 1)
-            factor = result[lower, self._index[tuple(power - unit[axis])]]
-            for j, step in enumerate(unit):
-                raised = [self._index[tuple(k + step)] for k in exponents[lower]]
-                result[raised, column] += matrices[:, axis, j] * factor
+        for row, column, axis, j, lower, parent in self.products:
+            result[row, column] += matrices[:, axis, j] * result[lower, parent]
         return np.ascontiguousarray(result.transpose(2, 0, 1))
+
+    @functools.cached_property
+    def products(self) -> list[tuple[int, int, int, int, int, int]]:
+        """(row, column, i, j, k, l): an entry of that map is the sum of its A[i, j] entry[k, l]."""
+        index, unit, result = self._index, np.eye(self._grid.dim, dtype=int), []
+        for column, power in enumerate(self.exponents[1:], 1):
+            axis = int(power.argmax())
+            parent = index[tuple(power - unit[axis])]
+            for row in np.flatnonzero(self.exponents.sum(axis=1) == power.sum()).tolist():
+                for j in np.flatnonzero(self.exponents[row]).tolist():
+                    lower = index[tuple(self.exponents[row] - unit[j])]
+                    result.append((row, column, axis, j, lower, parent))
+        return result
 
     @functools.cached_property
     def _derivatives(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -42,8 +42,23 @@ def multiply(
     matrices: Matrices, which: int, source: np.ndarray, target: np.ndarray, add: bool
 ) -> None:
     """Set ``target`` to, or add to it, matrix number ``which`` times ``source``."""
+    count = matrices.first_rows[which + 1] - matrices.first_rows[which]
+    multiply_rows(matrices, which, np.uint32(0), count, source, target, add)
+
+
+@step
+def multiply_rows(
+    matrices: Matrices,
+    which: int,
+    start: int,
+    stop: int,
+    source: np.ndarray,
+    target: np.ndarray,
+    add: bool,
+) -> None:
+    """As ``multiply``, for a range of rows."""
     first = matrices.first_rows[which]
-    for row in range(first, matrices.first_rows[which + 1]):
+    for row in range(first + start, first + stop):
         total = load(target, row - first) if add else splat(0.0)
         for k in range(matrices.row_starts[row], matrices.row_starts[row + np.uint32(1)]):
             total += matrices.entries[k] * load(source, matrices.columns[k])

@@ -16,17 +16,25 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
+from cgweno_dolfinx._simd.elementary import VECTOR, WIDTH, call, native
 from cgweno_dolfinx._simd.jit import step
 from cgweno_dolfinx._simd.lanes import LANES, load, store
 
 Instruction = tuple[str, tuple[int, ...]]  # an operation, and the numbers of its operands
 
-_WIDTH = 8  # lanes that go through the whole tape together, so that their values stay in registers
-_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
-_VECTOR = ir.VectorType(_DOUBLE, _WIDTH)
-_SIGNATURE = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer()])
-_ZERO = _VECTOR(None)
+BANKS = 5  # the arrays that a tape can reach; the first is its own registers
+_GROUPS = LANES // WIDTH  # a group goes through the whole tape, so its values stay in the processor
+_INDEX, _ZERO = ir.IntType(64), VECTOR(None)
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [VECTOR.element.as_pointer()] * BANKS)
 _numbers = itertools.count()
+
+
+class Place(NamedTuple):
+    """A row of one of the banks, and the number of rows from one point to the next."""
+
+    bank: int
+    row: int
+    stride: int = 0
 
 
 class Tape(NamedTuple):
@@ -52,48 +60,67 @@ def fill(tape: Tape, start: int, table: np.ndarray, first: int, count: int) -> N
 
 @step
 def run(tape: Tape) -> None:
-    """Carry out the instructions."""
+    """Carry out the instructions of a tape that needs its registers alone."""
+    run_on(tape, tape.registers, tape.registers, tape.registers, tape.registers)
+
+
+@step
+def run_on(tape: Tape, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> None:
+    """Carry out the instructions, with these contiguous arrays as the other banks."""
     if tape.address:
-        _call(tape.address, tape.registers)
+        _call(tape.address, tape.registers, a, b, c, d)
 
 
 @intrinsic
-def _call(typing: Any, address: Any, registers: Any) -> Any:
+def _call(typing: Any, address: Any, registers: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
-        builder.call(builder.inttoptr(arguments[0], _SIGNATURE.as_pointer()), [data])
+        banks = zip(signature.args[1:], arguments[1:], strict=True)
+        data = [context.make_array(kind)(context, builder, bank).data for kind, bank in banks]
+        builder.call(builder.inttoptr(arguments[0], _SIGNATURE.as_pointer()), data)
         return context.get_dummy_value()
 
-    return types.none(address, registers), generate
+    return types.none(address, registers, a, b, c, d), generate
 
 
 @functools.cache
-def assemble(given: int, instructions: tuple[Instruction, ...], kept: tuple[int, ...]) -> int:
-    """The address of the code for some instructions; zero if there are none.
+def assemble(
+    given: tuple[Place, ...],
+    instructions: tuple[Instruction, ...],
+    kept: tuple[tuple[int, Place], ...],
+    points: int,
+) -> int:
+    """The address of the code that runs some instructions at each point; zero if it keeps nothing.
 
-    Values are numbered from the ``given`` registers on through the instructions' results. Those
-    that are ``kept`` go to the registers that follow the given ones.
+    Values are numbered from the ``given`` ones on through the instructions' results. A point's
+    values are all read before any is ``kept``, so a place may serve for both.
     """
-    if not instructions:
+    if not kept:
         return 0
     module, name = ir.Module(), f"tape{next(_numbers)}"
     function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
-    with cgutils.for_range(builder, _INDEX(LANES // _WIDTH)) as loop:
-        start = builder.gep(builder.bitcast(function.args[0], _VECTOR.as_pointer()), [loop.index])
+    with cgutils.loop_nest(builder, [_INDEX(points), _INDEX(_GROUPS)], _INDEX) as (point, group):
 
-        def row(register: int) -> Any:
-            return builder.gep(start, [_INDEX(register * (LANES // _WIDTH))])
+        @functools.cache
+        def start(bank: int, stride: int) -> Any:
+            offset = builder.add(builder.mul(point, _INDEX(stride * _GROUPS)), group)
+            return builder.gep(builder.bitcast(function.args[bank], VECTOR.as_pointer()), [offset])
 
-        results: list[Any] = []
-        for operation, operands in instructions:
-            values = [
-                builder.load(row(k), align=8) if k < given else results[k - given] for k in operands
-            ]
-            emit = _OPERATIONS.get(operation, functools.partial(_by_lane, operation))
-            results.append(emit(builder, *values))
-        for register, k in enumerate(kept, given):
-            builder.store(results[k - given], row(register), align=8)
+        def pointer(place: Place) -> Any:
+            return builder.gep(start(place.bank, place.stride), [_INDEX(place.row * _GROUPS)])
+
+        results: dict[int, Any] = {}
+
+        def value(k: int) -> Any:
+            if k not in results:
+                results[k] = builder.load(pointer(given[k]), align=8)
+            return results[k]
+
+        for k, (operation, operands) in enumerate(instructions, len(given)):
+            emit = _OPERATIONS.get(operation, functools.partial(call, operation))
+            results[k] = emit(builder, *map(value, operands))
+        for result, place in [(value(k), place) for k, place in kept]:
+            builder.store(result, pointer(place), align=8)
     builder.ret_void()
     engine = _engine()
     engine.add_module(binding.parse_assembly(str(module)))
@@ -112,31 +139,8 @@ def _engine() -> Any:
     return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
 
 
-def _by_lane(operation: str, builder: Any, *values: Any) -> Any:
-    """Call the C library's function for each lane, in a function that all such calls share."""
-    kind, module = ir.FunctionType(_VECTOR, [_VECTOR] * len(values)), builder.module
-    function = cgutils.get_or_insert_function(module, kind, f"each_{operation}")
-    if function.is_declaration:
-        function.linkage, inner = "internal", ir.IRBuilder(function.append_basic_block())
-        kind, result = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(values)), _ZERO
-        scalar = ir.Function(module, kind, "log" if operation == "ln" else operation)
-        for lane in map(_INDEX, range(_WIDTH)):
-            value = inner.call(scalar, [inner.extract_element(a, lane) for a in function.args])
-            result = inner.insert_element(result, value, lane)
-        inner.ret(result)
-    return builder.call(function, values)
-
-
-def _native(name: str) -> Callable:
-    def emit(builder: Any, value: Any) -> Any:
-        kind, full = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{_WIDTH}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [value])
-
-    return emit
-
-
 def _comparison(symbol: str) -> Callable:
-    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), _VECTOR)
+    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), VECTOR)
 
 
 def _choice(symbol: str) -> Callable:
@@ -163,7 +167,7 @@ _OPERATIONS: dict[str, Callable] = {
     "lt": _comparison("<"),
     "le": _comparison("<="),
     "select": lambda builder, c, a, b: builder.select(builder.fcmp_ordered("!=", c, _ZERO), a, b),
-    "sqrt": _native("sqrt"),
-    "abs": _native("fabs"),
-    "floor": _native("floor"),
+    "sqrt": functools.partial(native, "sqrt"),
+    "abs": functools.partial(native, "fabs"),
+    "floor": functools.partial(native, "floor"),
 }

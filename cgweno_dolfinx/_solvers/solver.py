@@ -34,9 +34,9 @@ class Solver:
         u: The initial data, in a continuous Lagrange space: a scalar, or for a system a vector.
             You may change it, and the law's Functions and Constants, between steps.
         scheme: How to stabilize.
-        integrator: ``"ssprk2"``, ``"ssprk3"``, ``"ssprk4"``, ``"rk4"`` or ``"rk5"``. The default
-            has order min(p + 1, 5), and at least 4 with ``Scheme.sharp``. For a law with
-            ``positive`` it is one of the first three, which alone keep every stage admissible.
+        integrator: ``"ssprk2"``, ``"ssprk3"``, ``"ssprk4"``, ``"rk4"``, ``"rk94"`` or ``"rk5"``.
+            The default has order min(p + 1, 5), and at least 4 with ``Scheme.sharp``. For a law
+            with ``positive`` it is one of the first three, which alone keep every stage admissible.
         backend: ``"kernels"`` is compiled and fast; ``"forms"`` assembles UFL forms. ``"auto"``
             takes the first wherever it applies, and logs why when it does not.
         petsc_options: Options for the KSP of the mass solves, without a prefix.
@@ -72,7 +72,7 @@ class Solver:
         self._setup = setup = set_up(law, u, scheme, backend, petsc_options, jit_options)
         self._law, self._state, self._comm = law, setup.state, setup.state.grid.comm
         self.u, self.gamma, self.backend = u, setup.state.gamma, setup.backend
-        integrator = integrator or default_integrator(setup.parameters, law.positive is not None)
+        integrator = integrator or default_integrator(setup.parameters, setup.traits)
         self._stepper = Stepper(setup, TABLEAUX[integrator])
         self._stepper.sense()
 

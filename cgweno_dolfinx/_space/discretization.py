@@ -123,6 +123,13 @@ class Discretization:
         """Zeros, ``width`` for each dof."""
         return Ghosted(self.space.dofmap.index_map, width)
 
+    def assemble(self, values: np.ndarray) -> Ghosted:
+        """The sum, at each owned dof, of values that broadcast to (cells, dofs of a cell)."""
+        result, weights = self.vector(), np.broadcast_to(values, self.dofs.shape).ravel()
+        result.array[:, 0] = np.bincount(self.dofs.ravel(), weights, len(result.array))
+        result.add_to_owners()
+        return result
+
     def cell_function(self, name: str) -> fem.Function:
         """A DG0 Function."""
         return fem.Function(self._cell_space, name=name)

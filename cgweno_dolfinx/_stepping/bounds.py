@@ -10,6 +10,7 @@ from cgweno_dolfinx._stepping.guards import BoundsCheck
 from cgweno_dolfinx._stepping.limiter import Limiter
 from cgweno_dolfinx._stepping.local_bounds import LocalBounds
 from cgweno_dolfinx._stepping.shares import Shares
+from cgweno_dolfinx._stepping.spreading import Spreading
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
 
@@ -21,9 +22,9 @@ class Bounds:
         self._state, self._operator = state, setup.operator
         pairs = parameters.bounds(state.width)
         self._check = BoundsCheck(state, setup.terms, pairs) if parameters.scheme.bounds else None
-        shares = Shares(state.grid, state.given).components()
+        shares, spreading = Shares(state.grid, state.given).components(), Spreading(state.grid)
         self._limiters = [
-            Limiter(state.grid, own, *pair, setup.traits.keeps_range)
+            Limiter(state.grid, own, spreading, *pair, setup.traits.keeps_range)
             for own, pair in zip(shares, pairs, strict=True)
         ]
         self._local: list[LocalBounds] = []

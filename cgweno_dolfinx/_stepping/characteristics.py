@@ -11,7 +11,7 @@ import numpy as np
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
-from cgweno_dolfinx._pointwise.program import SiteProgram
+from cgweno_dolfinx._pointwise.table import SiteProgram
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import (

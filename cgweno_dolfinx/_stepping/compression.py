@@ -10,8 +10,8 @@ import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import of_flux
-from cgweno_dolfinx._mass.base import recover
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
+from cgweno_dolfinx._operators.backend import find_rate
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -65,7 +65,6 @@ class Compression:
         rate = self._rate
         self._traits.terms.set_time(t)
         self._level.array[:] = levels
-        rate.array.fill(0.0)
-        self._backend.add_to(rate, True, UNSTABILIZED)
-        recover(self._mass, rate, 4)
+        find_rate(self._backend, self._mass, 4, rate, True, UNSTABILIZED)
+        rate.update_ghosts()
         return rate.array.T.copy()

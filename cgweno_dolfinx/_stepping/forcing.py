@@ -122,6 +122,6 @@ def _jumps(root: Node) -> Node:
     total = graph.number(0)
     for node in graph.ordered([root]):
         if node.operation == "select" and (condition := node.operands[0]).depends & Depends.STATE:
-            yes, no = (graph.substitute(root, node, branch) for branch in node.operands[1:])
+            yes, no = (graph.substitute([root], {node: b})[0] for b in node.operands[1:])
             total += condition * graph.apply("sub", 1.0, condition) * graph.apply("abs", yes - no)
     return total

@@ -14,8 +14,8 @@ import numpy as np
 from cgweno_dolfinx._runtime.parallel import sums, value_range
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.shares import Shares
+from cgweno_dolfinx._stepping.spreading import Spreading
 
 _RADII = (1, 2, 4, 8, 16, 32, 32, 32)  # in cells, for each round
 _LOCAL_ROUNDS = 6
@@ -46,11 +46,16 @@ class Limiter:
     """Keeps the values of ``shares`` within fixed bounds, which may be infinite, and local ones."""
 
     def __init__(
-        self, grid: Discretization, shares: Shares, low: float, high: float, keeps_range: bool
+        self,
+        grid: Discretization,
+        shares: Shares,
+        spreading: Spreading,
+        low: float,
+        high: float,
+        keeps_range: bool,
     ) -> None:
         self._comm, self._shares, self.bounds = grid.comm, shares, (low, high)
-        self._neighbors, cells = grid.neighbors.cells.astype(np.uint32), grid.neighbors.index_map
-        self._fields = Ghosted(cells, 2), Ghosted(cells, 2)
+        self._spread, self._nearby = spreading, np.empty((grid.count, 2))
         self._cells = _Cells._make([*np.empty((4, grid.count, 2)), np.empty(grid.count, bool)])
         example = shares.u, shares.dofs, shares.masses, low, high, self._cells
         self._collect = Pinned(_collect, *example)
@@ -109,19 +114,11 @@ class Limiter:
         The sum over neighbours is symmetric, so what leaves is exactly what arrives. A cell that
         is given too much passes it on in the next round, from a place where room was found.
         """
-        mass, free = self._cells.mass, self._cells.free
-        self._fields[0].owned[:] = free
-        _request(mass, self._spread(radius), self._fields[0].owned)
-        return _receive(self._spread(radius), free, mass)
-
-    def _spread(self, radius: int) -> np.ndarray:
-        """Sum the first field over neighbours, ``radius`` times over."""
-        source, target = self._fields
-        for _ in range(radius):
-            source.update_ghosts()
-            _sum_over_neighbors(source.array, self._neighbors, target.array)
-            source, target = target, source
-        return source.owned
+        mass, free, nearby = self._cells.mass, self._cells.free, self._nearby
+        self._spread(free, radius, nearby)
+        _request(mass, nearby)
+        self._spread(nearby, radius, nearby)
+        return _receive(nearby, free, mass)
 
     def _place_anywhere(self) -> None:
         mass, free = self._cells.mass, self._cells.free
@@ -191,22 +188,12 @@ def _absorb(mass: np.ndarray, free: np.ndarray, cell: int) -> float:
 
 
 @kernel
-def _sum_over_neighbors(source: np.ndarray, neighbors: np.ndarray, target: np.ndarray) -> None:
-    for cell in range(len(neighbors)):
-        first, second = source[cell, 0], source[cell, 1]
-        for slot in range(neighbors.shape[1]):
-            first += source[neighbors[cell, slot], 0]
-            second += source[neighbors[cell, slot], 1]
-        target[cell, 0], target[cell, 1] = first, second
-
-
-@kernel
-def _request(mass: np.ndarray, nearby: np.ndarray, fractions: np.ndarray) -> None:
-    """Send off as much mass as there is room nearby, as a fraction of that room."""
+def _request(mass: np.ndarray, nearby: np.ndarray) -> None:
+    """Send off as much mass as there is room nearby; replace that room by the fraction asked."""
     for cell in range(len(mass)):
         for side in range(2):
             sent = min(mass[cell, side], nearby[cell, side])
-            fractions[cell, side] = sent / nearby[cell, side] if sent > 0 else 0.0
+            nearby[cell, side] = sent / nearby[cell, side] if sent > 0 else 0.0
             mass[cell, side] -= sent
 
 

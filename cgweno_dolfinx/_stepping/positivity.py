@@ -11,12 +11,14 @@ It takes a basis whose functions all have positive integrals: the nodal one, or 
 import numpy as np
 
 from cgweno_dolfinx._equations.weak_form import convective_flux
-from cgweno_dolfinx._kernels import scaling, volume
+from cgweno_dolfinx._kernels import scaling
 from cgweno_dolfinx._kernels.cells import cell_tables
+from cgweno_dolfinx._kernels.integral import weighted_mass
 from cgweno_dolfinx._mass.base import recover
 from cgweno_dolfinx._meshes.geometry import chunks, place
 from cgweno_dolfinx._operators.setup import Setup
-from cgweno_dolfinx._pointwise.program import Program, SiteProgram
+from cgweno_dolfinx._pointwise.program import Program
+from cgweno_dolfinx._pointwise.table import SiteProgram
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._simd.jit import Pinned
@@ -52,18 +54,15 @@ class Positivity:
         self._unlumped, weights = None, setup.masses.unlumped(grid)
         if weights is not None:
             excess = weights @ grid.basis(grid.rule.points)[0]
-            work = rows(volume.slots(grid.dim, width), max(size, len(grid.rule.weights)))
-            self._unlumped = cell_tables(grid, grid.rule), to_lanes(-weights, fill=0.0), work
+            cells = cell_tables(grid, grid.rule)
+            self._unlumped = weighted_mass(cells, width, to_lanes(-weights, fill=0.0))
         changes = []
         if not self.is_nodal:
             self._to_nodal = values = bernstein_values(grid.element)
             changes, self._all_dofs = [np.linalg.inv(values), values.T], grid.space.dofmap.list
             excess = (0.0 if weights is None else excess) - masses
             masses, normals = masses @ values, values.T @ normals
-        totals = grid.vector()
-        np.add.at(totals.array[:, 0], grid.dofs, masses)
-        totals.add_to_owners()
-        self._inverse = 1 / totals.owned
+        self._inverse = 1 / grid.assemble(masses).owned
         self._guess = grid.vector(width) if weights is not None or changes else None
         self._cells = scaling.Cells(
             grid.batched_dofs,
@@ -80,7 +79,7 @@ class Positivity:
         self._speed = SiteProgram(speed, states(width), grid.cell_sites(grid.geometry.midpoint))
         self._positive = Program(terms.translate(terms.positive), states(width))
         self._work = rows(scaling.SLOTS, width, max(size, len(self._positive.tape.outputs)))
-        self._limit, self._multiply = Pinned(scaling.limit), Pinned(volume.weighted_mass)
+        self._limit = Pinned(scaling.limit)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -136,8 +135,7 @@ class Positivity:
         scaling.assemble(self._cells, self.loads.array, guess.array)
         recover(self._mass, guess, 2 if galerkin else 3)
         if self._unlumped is not None:
-            cells, weights, work = self._unlumped
-            self._multiply(cells, weights, guess.array, volume.target(self.loads), work)
+            self._unlumped(guess, self.loads)
         return guess.array
 
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cgweno_dolfinx._simd.jit import Pinned, kernel
+from cgweno_dolfinx._simd.lanes import LANES, batches, load, rows, store
 from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.tableaux import Tableau
-
-_BLOCK = 512  # entries that stay in the fastest cache while all the slopes are added to them
 
 
 class RungeKutta:
@@ -20,7 +19,8 @@ class RungeKutta:
         self._times = tableau.times
         self._combine = Pinned(_combine)
         self._start = np.empty(state.owned.size)
-        self._slopes = np.empty((self._slots[-1] + 1, state.owned.size))
+        count, length = self._slots[-1] + 1, batches(state.owned.size)
+        self._slopes = rows(count, length).reshape(count, length * LANES)
 
     def step(self, operator: Callable[[int, float, Ghosted], None], t: float, dt: float) -> None:
         """Take one step. ``operator(stage, t, rate)`` gives du/dt for the present state."""
@@ -59,15 +59,18 @@ def _combine(
 
     That takes one thread, which BLAS would not promise.
     """
-    for first in range(0, len(start), _BLOCK):
-        total, base = result[first : first + _BLOCK], start[first : first + _BLOCK]
-        new, kept = rate[first : first + _BLOCK], slopes[len(row) - 1, first : first + _BLOCK]
-        for i in range(len(total)):
-            kept[i] = kept[i] + new[i] if joins else new[i]
-        for i in range(len(total)):
-            total[i] = base[i]
-        for k in range(len(row)):
+    last, whole = len(row) - 1, len(start) // LANES
+    for i in range(whole):
+        new = load(rate, i) + load(slopes[last], i) if joins else load(rate, i)
+        store(slopes[last], i, new)
+        total = row[last] * new
+        for k in range(last):
             if row[k] != 0:
-                factor, slope = dt * row[k], slopes[k, first : first + _BLOCK]
-                for i in range(len(total)):
-                    total[i] += factor * slope[i]
+                total += row[k] * load(slopes[k], i)
+        store(result, i, load(start, i) + dt * total)
+    for i in range(whole * LANES, len(start)):
+        slopes[last, i] = rate[i] + slopes[last, i] if joins else rate[i]
+        rest = row[last] * slopes[last, i]
+        for k in range(last):
+            rest += row[k] * slopes[k, i]
+        result[i] = start[i] + dt * rest

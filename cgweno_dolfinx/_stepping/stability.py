@@ -11,7 +11,11 @@ from cgweno_dolfinx._stepping.tableaux import Tableau, reach
 
 _SAFETY = 0.95
 _VISCOUS_MARGIN = 1.3  # at the edge of stability, the finest modes would not be damped
-_ADVECTIVE_RADIUS = 0.65  # times lambda sqrt(mu); in 1D the true factor is between 0.5 and 0.64
+# Times lambda sqrt(mu). The true factor is 0.5 to 0.64 on boxes, and below 0.47 on simplices.
+_BOX_RADIUS, _SIMPLEX_RADIUS = 0.65, 0.55
+# A simplex with two facets on the boundary has light dofs, which upwinding damps so fast, in units
+# of the advective radius, at degree 1 and above.
+_CORNER_RADIUS = (1.48, 1.0)
 
 
 class Stability:
@@ -32,9 +36,15 @@ class Stability:
             viscous = viscous * (
                 1 + (1.3 if setup.traits.is_coupled else 0.8) * _thinness(grid, metric)
             )
-        advective = _ADVECTIVE_RADIUS * np.sqrt(stiffness * metric.slenderness)
+        is_tuned = grid.geometry.is_simplex and parameters.split
+        advective = (_SIMPLEX_RADIUS if is_tuned else _BOX_RADIUS) * np.sqrt(
+            setup.stiffness.plain * metric.slenderness
+        )
+        is_corner = grid.geometry.is_simplex & ((~grid.neighbors.present).sum(axis=1) > 1)
+        corners = is_corner * _CORNER_RADIUS[grid.degree > 1] / _VISCOUS_MARGIN * advective
+        real = np.maximum(viscous * stiffness * (not parameters.split), corners)
         radii = Ghosted(grid.neighbors.index_map, 2 * len(stiffness))
-        radii.owned.T[:] = np.vstack([viscous * stiffness * (not parameters.split), advective])
+        radii.owned.T[:] = np.vstack([real, advective])
         radii.update_ghosts()
         # A nonlinear wave may carry its speed into a neighbour within the step.
         spreads = not setup.traits.is_linear

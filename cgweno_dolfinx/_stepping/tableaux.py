@@ -4,7 +4,11 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_constants
 
+from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._schemes.scheme import Parameters
 
 
@@ -63,25 +67,61 @@ _FIFTH_ORDER = (
      0.26096546365460427, -0.012982693433887168, 0.3349397582535591),
 )  # fmt: skip
 
+# Found likewise, for order 4 and then (0.975, 0.87004, 0.73391, 0.46275, 0.27902) z^k / k!. That is
+# stable on the half ellipse that reaches 6.6 up the imaginary axis and 4.6 along the real one; and
+# on waves its longest steps are as accurate as those of "rk4".
+_NINE_STAGES = (
+    (0.17976434276428047,),
+    (-0.012124021424279081, 0.14776885070607418),
+    (0.07601603815372243, 0.037819176103223655, 0.17900050262860834),
+    (0.028018839869757402, 0.057931418485888765, 0.030837137985054098, 0.18132245815656617),
+    (0.053102079369185574, 0.0452994120919208, 0.07462948987440916, 0.04939179561041999,
+     0.19527511736569836),
+    (0.03927768687550459, 0.051413436055659865, 0.04811599862242162, 0.08152707422467738,
+     0.0603693435598128, 0.21136965510501832),
+    (0.06701039398866782, 0.06006408226330826, 0.07756006941332805, 0.07276812301594984,
+     0.10873699816276204, 0.09796179727270703, 0.24732273419249245),
+    (0.08517010291010434, 0.06223069740650816, 0.0695603605488568, 0.06825592501338774,
+     0.07064338418174086, 0.1007647939451239, 0.10509022212769203, 0.28736365608348374),
+    (0.04424957906619408, 0.12779727250380302, 0.05921517084685204, 0.11617977788824049,
+     0.07168080962970161, 0.08716821498588091, 0.08224581489281099, 0.10744866241020933,
+     0.30401469777630746),
+)  # fmt: skip
+
 TABLEAUX = {
     "ssprk2": Tableau(2, ((1.0,), (1 / 2, 1 / 2))),  # Heun
     "ssprk3": Tableau(3, ((1.0,), (1 / 4, 1 / 4), (1 / 6, 1 / 6, 2 / 3))),  # Shu and Osher
     "ssprk4": Tableau(4, _ketcheson(), 6),  # Ketcheson's ten stages
     "rk4": Tableau(4, ((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))),
+    "rk94": Tableau(4, _NINE_STAGES),
     "rk5": Tableau(5, _FIFTH_ORDER),
 }
 
 
-def default_integrator(parameters: Parameters, keeps_positive: bool) -> str:
-    """Order min(p + 1, 5). With little viscosity, "rk4" steps further than the lower orders."""
+def default_integrator(parameters: Parameters, traits: Traits) -> str:
+    """Order min(p + 1, 5). With little viscosity, "rk4" steps further than the lower orders.
+
+    A scheme that does much of its work only once or twice a step gains by still longer ones.
+    """
     degree, is_sharp = parameters.degree, parameters.scheme.preset == "sharp"
-    if is_sharp and (keeps_positive or parameters.stride > 1):
+    keeps_positive = traits.terms.positive is not None
+    if is_sharp and (keeps_positive or (traits.is_coupled and parameters.stride > 1)):
         return "ssprk4"
     if keeps_positive:
         return f"ssprk{min(degree + 1, 4)}"
     if degree >= 4:
         return "rk5"
-    return "rk4" if is_sharp else f"ssprk{degree + 1}"
+    if not is_sharp:
+        return f"ssprk{degree + 1}"
+    if (parameters.split or parameters.stride > 1) and _only_flux_sets_steps(traits.terms):
+        return "rk94" if parameters.split else "ssprk4"
+    return "rk4"
+
+
+def _only_flux_sets_steps(terms: Terms) -> bool:
+    """A step must also follow a changing inflow, and data that a callback sets lag by it."""
+    constants = [c for side in terms.inlets for c in extract_constants(ufl.as_ufl(side.outside))]
+    return not (terms.data or constants) and terms.source is None and terms.diffusivity is None
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from cgweno_dolfinx._runtime.parallel import value_range
 from cgweno_dolfinx._space.vectors import Ghosted
 
 COMM = MPI.COMM_WORLD
+SWING = 0.5
 
 
 class Result(NamedTuple):
@@ -62,20 +64,36 @@ def solve(
     return Result(solver, error, *value_range(COMM, Ghosted.of(solver.u).array[:, 0]), seconds)
 
 
-def unstructured(divisions: int) -> Any:
-    """The unit square in gmsh's triangles, with about the vertices of a grid of that many cells."""
+def rotation_field(mesh: Any) -> tuple[fem.Function, Callable[[float], None]]:
+    """The rotation's velocity in P2; and what sets it for a time, at a pace that swings."""
+    dim = mesh.geometry.dim
+    v = fem.Function(fem.functionspace(mesh, ("Lagrange", 2, (dim,))))
+    v.interpolate(lambda x: 2 * np.pi * np.array([0.5 - x[1], x[0] - 0.5, 0 * x[0]])[:dim])
+    mean = v.x.array.copy()
+
+    def update(t: float) -> None:
+        np.multiply(mean, 1 + SWING * np.sin(2 * np.pi * t), out=v.x.array)
+
+    return v, update
+
+
+def unstructured(divisions: int, dim: int = 2) -> Any:
+    """The unit box in gmsh's simplices, with about the vertices of a grid of that many cells."""
     import gmsh
 
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "square.msh"
+        path = Path(folder) / "box.msh"
         if COMM.rank == 0:
             gmsh.initialize(interruptible=False)
             gmsh.option.setNumber("General.Terminal", 0)
-            gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+            if dim == 2:
+                gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+            else:
+                gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
             gmsh.model.occ.synchronize()
             for limit in "Min", "Max":
                 gmsh.option.setNumber(f"Mesh.MeshSize{limit}", (4 / 3) ** 0.25 / divisions)
-            gmsh.model.mesh.generate(2)
+            gmsh.model.mesh.generate(dim)
             gmsh.write(str(path))
             gmsh.finalize()
         return cgweno.read_mesh(COMM, path).mesh

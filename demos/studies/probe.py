@@ -32,7 +32,7 @@ def _count_messages(solver: Any) -> dict[str, float]:
         type(solver._setup.operator).publish_gamma.__code__: ("exchanges", 1),
         parallel.maxima.__code__: ("reductions", 1),
         parallel.sums.__code__: ("reductions", 1),
-        _Axis.sweep.__code__: ("transposes", 2),
+        _Axis.sweep.__code__: ("exchanges", 1),
     }
     counts: dict[str, float] = collections.defaultdict(float)
 
@@ -45,10 +45,7 @@ def _count_messages(solver: Any) -> dict[str, float]:
     sys.setprofile(note)
     solver.step()
     sys.setprofile(None)
-    return {
-        kind: counts[kind] / (solver.stages - before)
-        for kind in ("exchanges", "reductions", "transposes")
-    }
+    return {kind: counts[kind] / (solver.stages - before) for kind in ("exchanges", "reductions")}
 
 
 def _main(problem: str, dofs: str, preset: str, steps: str, degree: str, *cell: str) -> None:
@@ -59,7 +56,7 @@ def _main(problem: str, dofs: str, preset: str, steps: str, degree: str, *cell: 
     solver.step()
     first_step, setup, costs = time.time(), time.perf_counter() - start, []
     size = solver.u.function_space.dofmap.index_map.size_global
-    for _ in range(5):
+    for _ in range(3):
         before, start = solver.stages, time.perf_counter()
         for _ in range(int(steps)):
             solver.step()

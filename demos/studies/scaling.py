@@ -17,9 +17,7 @@ import numba
 from studies.report import Report, table
 
 _NAMES = {"sharp": "`Scheme.sharp`", "published": "`Scheme()`"}
-# Assumed for the estimate: seconds for an exchange with the neighbours and for a reduction over
-# 1,000 ranks, and for each message of a transpose.
-_EXCHANGE, _REDUCTION, _MESSAGE = 30e-6, 30e-6, 2e-6
+_LATENCY = 30e-6  # assumed for the estimate: seconds for an exchange or a reduction on 1,000 ranks
 
 
 def _probe(
@@ -49,21 +47,22 @@ def machine(report: Report) -> None:
 
 def size(report: Report) -> None:
     rows = []
-    for problem, sizes in ("rotation", (316, 1000)), ("rotation-3d", (44, 100)):
-        for preset, name in _NAMES.items():
-            for dofs, steps in [(8, 1)] if report.quick else zip(sizes, (10, 2), strict=True):
-                run = _probe(problem, dofs, preset, steps)
-                figures = (
-                    f"{run['dofs']:,}",
-                    f"{run['cost']:.1f}",
-                    f"{run['memory']:.0f}",
-                    f"{run['setup']:.1f}",
-                )
-                rows.append(["3D" if "3d" in problem else "2D", name, *figures])
-    report.fill(
-        "size",
-        table(["", "Scheme", "Dofs", "ns a dof and stage", "Peak bytes a dof", "Set-up, s"], rows),
-    )
+    for cell, degree in (
+        ("quadrilateral", 4),
+        ("triangle", 2),
+        ("hexahedron", 4),
+        ("tetrahedron", 2),
+    ):
+        problem, sizes = (
+            ("rotation-3d", (44, 100)) if "hedron" in cell else ("rotation", (316, 1000))
+        )
+        for preset in _NAMES if degree == 4 else ["sharp"]:
+            for dofs, steps in [(8, 1)] if report.quick else zip(sizes, (5, 1), strict=True):
+                run = _probe(problem, dofs, preset, steps, element=(degree, cell))
+                figures = f"{run['cost']:.1f}", f"{run['memory']:.0f}", f"{run['setup']:.1f}"
+                rows.append([cell, degree, _NAMES[preset], f"{run['dofs']:,}", *figures])
+    header = ["Cells", "p", "Scheme", "Dofs", "ns a dof and stage", "Peak bytes a dof", "Set-up, s"]
+    report.fill("size", table(header, rows))
 
 
 def gas_size(report: Report) -> None:
@@ -79,36 +78,26 @@ def gas_size(report: Report) -> None:
 
 def ranks(report: Report) -> None:
     rows, estimates = [], []
-    for preset, name in _NAMES.items():
+    for preset, problem, dofs, element in (
+        ("sharp", "rotation", 1000, (4, "quadrilateral")),
+        ("sharp", "rotation", 1000, (2, "triangle")),
+        ("sharp", "rotation-3d", 99, (3, "tetrahedron")),
+        ("published", "rotation", 1000, (4, "quadrilateral")),
+    ):
         turns = [
-            [_probe("rotation", 16 if report.quick else 1000, preset, 3, count) for count in (1, 2)]
-            for _ in range(1 if report.quick else 3)
+            [_probe(problem, 12 if report.quick else dofs, preset, 1, n, element) for n in (1, 2)]
+            for _ in range(1 if report.quick else 2)
         ]
         one, two = (min(runs, key=lambda run: run["cost"]) for runs in zip(*turns, strict=True))
-        counts = [two[kind] for kind in ("exchanges", "reductions", "transposes")]
-        rows.append(
-            [
-                name,
-                f"{one['cost']:.1f}",
-                f"{two['cost']:.1f}",
-                f"**{one['cost'] / two['cost']:.2f}**",
-            ]
-        )
-        rows[-1] += [f"{count:.1f}" for count in counts]
-        waiting = counts[0] * _EXCHANGE + counts[1] * _REDUCTION + counts[2] * 1000 * _MESSAGE
+        case, counts = [_NAMES[preset], *element[::-1]], (two["exchanges"], two["reductions"])
+        costs = f"{one['cost']:.1f}", f"{two['cost']:.1f}", f"**{one['cost'] / two['cost']:.2f}**"
+        rows.append([*case, *costs, *(f"{count:.1f}" for count in counts)])
         working = [2e-9 * two["cost"] * dofs for dofs in (1e4, 1e5, 1e6)]
-        estimates.append([name, *(f"{work / (work + waiting):.0%}" for work in working)])
-    header = [
-        "Scheme",
-        "1 rank, ns",
-        "2 ranks, ns",
-        "Speed-up",
-        "Exchanges",
-        "Reductions",
-        "Transposes",
-    ]
-    report.fill("ranks", table(header, rows))
-    report.fill("estimate", table(["Dofs a rank", "1e4", "1e5", "1e6"], estimates))
+        estimates.append([*case, *(f"{t / (t + _LATENCY * sum(counts)):.0%}" for t in working)])
+    header = ["Scheme", "Cells", "p"]
+    figures = ["1 rank, ns", "2 ranks, ns", "Speed-up", "Exchanges", "Reductions"]
+    report.fill("ranks", table(header + figures, rows))
+    report.fill("estimate", table([*header, "1e4 dofs a rank", "1e5", "1e6"], estimates))
 
 
 def start(report: Report) -> None:

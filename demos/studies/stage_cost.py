@@ -13,7 +13,7 @@ from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._simd.lanes import LANES, rows
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
 from studies import plain_dolfinx
-from studies.cases import COMM, bent, create
+from studies.cases import COMM, bent, create, rotation_field
 from studies.report import Report, table
 
 Work = Callable[[], float]  # does some work, and returns its number of dofs times stages
@@ -31,8 +31,10 @@ def best_costs(works: Sequence[Work], quick: bool) -> list[float]:
     return best
 
 
-def stepping(solver: cgweno.Solver) -> Work:
+def stepping(solver: cgweno.Solver, update: Callable[[float], None] | None = None) -> Work:
     def work() -> float:
+        if update is not None:
+            update(solver.t)
         before = solver.stages
         solver.step()
         return (solver.stages - before) * solver.u.x.array.size
@@ -61,6 +63,45 @@ def against_plain_dolfinx(report: Report) -> None:
         "stage",
         table(["Cells", "p", "Plain DOLFINx", "`Scheme()`", "Ratio", "`Scheme.sharp`"], lines),
     )
+
+
+def tetrahedra(report: Report) -> None:
+    """Set-up is from the mesh to the end of the first step."""
+    dofs, elements = 6 if report.quick else 48, [("hexahedron", 2), ("hexahedron", 3)]
+    elements += [("tetrahedron", p) for p in (1, 2, 3)]
+    setups, solvers = [np.inf] * len(elements), []
+    for _ in range(1 if report.quick else 4):
+        solvers.clear()
+        for k, (cell, p) in enumerate(elements):
+            start = time.process_time()
+            mesh = PROBLEMS["rotation-3d"].create_mesh(COMM, p, dofs, cell)
+            solvers.append(create("rotation-3d", p, mesh, Scheme.sharp((0, 1))))
+            solvers[-1].step()
+            setups[k] = min(setups[k], time.process_time() - start)
+    costs, lines = best_costs([stepping(solver) for solver in solvers], report.quick), []
+    for (cell, p), cost, setup in zip(elements, costs, setups, strict=True):
+        base, is_base = max(p - 2, 0), cell == "hexahedron"
+        ratios = [
+            "" if is_base else f"**{r:.1f}**" for r in (cost / costs[base], setup / setups[base])
+        ]
+        lines.append([cell, p, f"{cost:.0f}", ratios[0], f"{setup:.2f}", ratios[1]])
+    header = ["Cells", "p", "ns a dof and stage", "Ratio", "Set-up, s", "Ratio"]
+    report.fill("tetrahedra", table(header, lines))
+
+
+def changing_velocity(report: Report) -> None:
+    lines = []
+    for cell in "quadrilateral", "triangle", "hexahedron", "tetrahedron":
+        name, dofs = ("rotation-3d", 48) if cell.endswith("hedron") else ("rotation", 346)
+        mesh, works = PROBLEMS[name].create_mesh(COMM, 2, 6 if report.quick else dofs, cell), []
+        for changes in False, True:
+            scheme, (v, update) = Scheme.sharp((0, 1)), rotation_field(mesh)
+            u = PROBLEMS[name].create_solution(mesh, 2, scheme)
+            solver = cgweno.Solver(cgweno.ConservationLaw.transport(v, inflow=0.0), u, scheme)
+            works.append(stepping(solver, update if changes else None))
+        fixed, changing = best_costs(works, report.quick)
+        lines.append([cell, f"{fixed:.0f}", f"{changing:.0f}", f"**{changing / fixed:.2f}**"])
+    report.fill("changing", table(["Cells", "Fixed, ns", "Changing, ns", "Ratio"], lines))
 
 
 def other_cells(report: Report) -> None:
@@ -144,13 +185,11 @@ def limits(report: Report) -> None:
             [lambda b=backend, r=result: b.add_to(r, True, UNSTABILIZED) or len(r.array)],
             report.quick,
         )
-        # At a point: 2 for the flux, 3 for the weights, 6 to pull back, 2 x 10 to test, 1 to add.
-        flops = 32 * backend._cells.dofs.size / len(result.array)
-        traffic = 24 + (
-            backend._program.tables.nbytes
-            + backend._cells.dofs.nbytes
-            + backend._cells.geometry.nbytes
-        ) / len(result.array)
+        # At a point: 2 for the flux, 3 for the weights, 2 to pull back, 2 x 10 to test, 1 to add.
+        cells = backend._point.cells
+        flops = 28 * cells.dofs.size / len(result.array)
+        tables = backend._tables[1].nbytes + cells.dofs.nbytes + cells.geometry.nbytes
+        traffic = 24 + tables / len(result.array)
         shares = [
             f"{amount / cost:.1f} ({amount * unit / cost:.0%})"
             for amount, unit in ((flops, per_flop), (traffic, per_byte))

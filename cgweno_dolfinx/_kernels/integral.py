@@ -1,0 +1,167 @@
+"""Integrals over the cells, written as graphs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cgweno_dolfinx._kernels import volume
+from cgweno_dolfinx._kernels.cells import Cells
+from cgweno_dolfinx._pointwise import graph
+from cgweno_dolfinx._pointwise.graph import Depends, Node
+from cgweno_dolfinx._pointwise.program import Program
+from cgweno_dolfinx._pointwise.translate import states
+from cgweno_dolfinx._simd.jit import Pinned
+from cgweno_dolfinx._simd.lanes import rows
+from cgweno_dolfinx._simd.tape import Place
+from cgweno_dolfinx._space.vectors import CellVector, Ghosted
+
+_Inputs = tuple[Sequence[Node], np.ndarray]
+_NO_NODES, _NO_CELLS = np.empty((0, 1)), rows(0, 0, 0)
+
+
+def inputs(name: str, count: int) -> list[Node]:
+    """Values that the kernel provides, and that are never tabulated."""
+    return [graph.variable((name, k), Depends.STATE) for k in range(count)]
+
+
+class Point:
+    """The graphs of what an integrand may use. Vectors for several components follow one another.
+
+    Attributes:
+        u, gradient: The solution, and its physical gradient.
+        field: A second finite element function, with the shape of that gradient.
+        weight: That of the rule, in the physical cell.
+    """
+
+    def __init__(self, cells: Cells, width: int) -> None:
+        self.cells, self.dim = cells, len(cells.axes)
+        self.geometry = inputs("geometry", 1 + self.dim**2)
+        (self.rule,) = inputs("rule", 1)
+        self.u, self.weight = states(width), self.rule * self.geometry[0]
+        self.slopes, self.field = (inputs(name, width * self.dim) for name in ("slope", "field"))
+        # On a grid along the axes, most entries of the inverse Jacobian are zero everywhere.
+        table = cells.geometry.reshape(-1, len(self.geometry), cells.geometry.shape[-1])
+        entries = np.where(table.any(axis=(0, 2)), self.geometry, graph.number(0))  # type: ignore
+        self._inverse = entries[1:].reshape(self.dim, self.dim)
+        self.gradient = self.times(self._inverse, self.slopes)
+
+    def times(self, matrix: np.ndarray, vectors: Sequence[Node]) -> list[Node]:
+        """A matrix of graphs times each vector."""
+        return list((np.array(vectors).reshape(-1, self.dim) @ matrix.T).ravel())
+
+    def weighted(self, values: Sequence[Node]) -> list[Node]:
+        """Each value times the weight."""
+        return [self.weight * value for value in values]
+
+    def pulled_back(self, fluxes: Sequence[Node]) -> list[Node]:
+        """What multiplies the reference gradient of w, where these multiply its physical one."""
+        return self.weighted(self.times(self._inverse.T, fluxes))
+
+
+class CellIntegral:
+    """Adds (source, w) + (flux, grad w) to a vector, without a matrix.
+
+    Args:
+        point: What the graphs are written in.
+        source, flux: Either may be left out.
+        moment: Tested by w, into a second vector.
+        answered: The flux for which, with the source, each cell's own du/dt goes to a third.
+        tables, shapes: Further inputs, and their values by (batches, points * inputs, LANES). Those
+            that do not vary within a cell may have one point.
+        blend: Likewise, with values by (inputs, batches, LANES).
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        source: Sequence[Node] = (),
+        flux: Sequence[Node] = (),
+        moment: Sequence[Node] = (),
+        answered: Sequence[Node] = (),
+        tables: _Inputs | None = None,
+        shapes: _Inputs | None = None,
+        blend: _Inputs | None = None,
+    ) -> None:
+        cells, width = point.cells, len(point.u)
+        nothing: _Inputs = [], rows(len(cells.dofs), 0)
+        tables, shapes, blend = tables or nothing, shapes or nothing, blend or ([], _NO_CELLS)
+        own, answered = point.pulled_back(flux), point.pulled_back(answered)
+        results = point.weighted(source), own, point.weighted(moment), answered * (answered != own)
+        used = set(graph.inputs(node for nodes in results for node in nodes))
+        has_slopes, has_field = (not used.isdisjoint(n) for n in (point.slopes, point.field))
+        has_u = has_slopes or not used.isdisjoint(point.u)
+        given = point.u * has_u, point.slopes * has_slopes, point.field * has_field
+
+        # What is written takes the place of what has been read, which keeps the work in cache.
+        sizes = [max(map(len, pair)) for pair in zip((*given, ()), results, strict=True)]
+        firsts = np.cumsum([volume.BETWEEN + 1, *sizes]).tolist()
+        read, written = (
+            [k * bool(n) for k, n in zip(firsts, s, strict=False)] for s in (given, results)
+        )
+        written[3] = written[3] or written[1] * bool(answered)
+        slots = volume.Slots._make([*read, *written, firsts[-1]])
+        length = max(len(cells.order), len(cells.weights))
+        self._work = rows(firsts[-1] + width * point.dim, length)
+        self._work[volume.BETWEEN, : len(cells.weights)] = cells.weights[:, None]
+
+        def in_work(groups: Sequence[Sequence[Node]]) -> list[tuple[Node, Place]]:
+            return [
+                (node, Place(volume.WORK, (first + k) * length, 1))
+                for first, nodes in zip(firsts, groups, strict=False)
+                for k, node in enumerate(nodes)
+            ]
+
+        outside = dict(in_work(given)) | {
+            point.rule: Place(volume.WORK, volume.BETWEEN * length, 1)
+        }
+        banks = {volume.TABLES: tables, volume.SHAPES: shapes}
+        for bank, (nodes, values) in (
+            banks | {volume.GEOMETRY: (point.geometry, cells.geometry)}
+        ).items():
+            stride = len(nodes) * (values.shape[1] > len(nodes))
+            outside |= {node: Place(bank, k, stride) for k, node in enumerate(nodes)}
+        outputs = in_work(results)
+        self._program = Program(
+            [node for node, _ in outputs],
+            blend[0],
+            outside,
+            [place for _, place in outputs],
+            len(cells.weights),
+        )
+        self._cells, self._no_u = cells, np.empty((0, width))
+        self._integrand = volume.Integrand(
+            self._program.tape, slots, tables[1], shapes[1], blend[1]
+        )
+        self._integrate = Pinned(volume.integrate, *self._arguments(None, None, None, None, None))
+
+    def __call__(
+        self,
+        u: Ghosted | None = None,
+        result: Ghosted | CellVector | None = None,
+        field: Ghosted | None = None,
+        moments: Ghosted | None = None,
+        answers: Ghosted | None = None,
+    ) -> None:
+        """Add this rank's parts. Each vector is needed only if the integrand has a use for it."""
+        self._program.current()
+        self._integrate(*self._arguments(u, result, field, moments, answers))
+
+    def _arguments(
+        self, u: Ghosted | None, result: Ghosted | CellVector | None, *others: Ghosted | None
+    ) -> tuple:
+        field, moments, answers = (_NO_NODES if v is None else v.array for v in others)
+        if isinstance(result, CellVector):
+            target = volume.Target(_NO_NODES, result.array)
+        else:
+            target = volume.Target(_NO_NODES if result is None else result.array, _NO_CELLS)
+        values = self._no_u if u is None else u.array
+        return self._cells, self._integrand, values, field, target, moments, answers, self._work
+
+
+def weighted_mass(cells: Cells, width: int, weights: np.ndarray | None = None) -> CellIntegral:
+    """(u, w), with the rule's weights or others, (batches, points, LANES)."""
+    point, (weight,) = Point(cells, width), inputs("weight", 1)
+    if weights is None:
+        return CellIntegral(point, point.u)
+    point.weight = weight
+    return CellIntegral(point, point.u, tables=([weight], weights))
