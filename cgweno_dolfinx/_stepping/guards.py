@@ -75,8 +75,8 @@ class BoundsCheck:
             for facets, nodes in given
             if not any(node.depends & Depends.STATE for node in nodes)
         ]
-        varies = any(node.depends & Depends.STAGE for _, nodes in given for node in nodes)
-        self._is_fixed = not (terms.data or varies)
+        varies = Depends.STAGE | Depends.DATA
+        self._is_fixed = not any(node.depends & varies for _, nodes in given for node in nodes)
 
     def check(self, what: str, ranges: Ranges) -> None:
         """Raise if a range leaves its bounds by more than round-off."""

@@ -20,9 +20,8 @@ from studies.report import Report, table
 
 
 def _ours(u: fem.Function, v: fem.Function, steps: int, update: Callable | None) -> None:
-    solver = cgweno.Solver(
-        cgweno.ConservationLaw.transport(v, inflow=0.0), u, cgweno.Scheme.sharp()
-    )
+    law = cgweno.ConservationLaw.transport(v, inflow=0.0)
+    solver = cgweno.Solver(law, u, cgweno.Scheme.sharp(), integrator=None if update else "rk94")
     ends = [0.0]
 
     def at_next_midpoint(solver: cgweno.Solver) -> None:
@@ -46,8 +45,8 @@ def _run(mesh: Any, divisions: int, method: str, degree: int, changes: bool) -> 
     u, (v, update) = fem.Function(fem.functionspace(mesh, (family, degree))), rotation_field(mesh)
     if family == "DG":
         steps = round(upwind_dg.stable_steps(u.function_space, v) * (1 + SWING * changes))
-    else:  # half a node spacing a step, at the bodies' far side
-        steps = round(5 * divisions * degree)
+    else:  # with fewer the error grows fast, and with more it hardly falls
+        steps = 8 * divisions * degree
     seconds: list[float] = []
     while sum(seconds) < 3 and len(seconds) < 4:
         u.interpolate(initial)
@@ -65,10 +64,10 @@ def _run(mesh: Any, divisions: int, method: str, degree: int, changes: bool) -> 
 
 def study(report: Report) -> None:
     rows = []
-    for dim, divisions in ((2, 4), (3, 2)) if report.quick else ((2, 48), (3, 12)):
+    for dim, divisions in ((2, 4), (3, 2)) if report.quick else ((2, 48), (3, 10)):
         mesh, small = unstructured(divisions, dim), unstructured(2, dim)
         for method, (*_, degrees) in _METHODS.items():
-            for degree in degrees[: 1 if report.quick else None]:
+            for degree in degrees[: 1 if report.quick else 5 - dim]:
                 row = [f"{mesh.topology.index_map(dim).size_global:,} {mesh.topology.cell_name()}"]
                 row += [method, degree]
                 for changes in False, True:

@@ -41,7 +41,7 @@ def _operator(space: fem.FunctionSpace, v: fem.Function) -> sparse.csr_array:
 
 def stable_steps(space: fem.FunctionSpace, v: fem.Function) -> int:
     """As few as the greatest eigenvalue allows."""
-    return int(abs(eigs(_operator(space, v), 1, tol=1e-3)[0][0]) / 2.3) + 1
+    return int(abs(eigs(_operator(space, v), 1, tol=3e-2)[0][0]) / 2.3) + 1
 
 
 def solve(u: fem.Function, v: fem.Function, steps: int, update: Callable | None) -> None:
