@@ -1,5 +1,6 @@
 """Integrals over the cells, written as graphs."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from cgweno_dolfinx._simd.tape import Place
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 _Inputs = tuple[Sequence[Node], np.ndarray]
+_RULE = volume.BETWEEN  # the slot that holds the reference weights
 _NO_NODES, _NO_CELLS = np.empty((0, 1)), rows(0, 0, 0)
 
 
@@ -41,9 +43,17 @@ class Point:
         self.slopes, self.field = (inputs(name, width * self.dim) for name in ("slope", "field"))
         # On a grid along the axes, most entries of the inverse Jacobian are zero everywhere.
         table = cells.geometry.reshape(-1, len(self.geometry), cells.geometry.shape[-1])
-        entries = np.where(table.any(axis=(0, 2)), self.geometry, graph.number(0))  # type: ignore
-        self._inverse = entries[1:].reshape(self.dim, self.dim)
+        pairs = zip(self.geometry, table.any(axis=(0, 2)), strict=True)
+        entries = [node if is_used else graph.number(0) for node, is_used in pairs]
+        self._inverse = np.array(entries[1:]).reshape(self.dim, self.dim)
         self.gradient = self.times(self._inverse, self.slopes)
+
+    def needed_by(self, roots: Sequence[Node]) -> tuple[list[Node], list[Node], list[Node]]:
+        """The values, the reference gradient and the field; or nothing for one that is not used."""
+        used = set(graph.inputs(roots))
+        has_slopes, has_field = (not used.isdisjoint(n) for n in (self.slopes, self.field))
+        has_u = has_slopes or not used.isdisjoint(self.u)
+        return self.u * has_u, self.slopes * has_slopes, self.field * has_field
 
     def times(self, matrix: np.ndarray, vectors: Sequence[Node]) -> list[Node]:
         """A matrix of graphs times each vector."""
@@ -85,49 +95,36 @@ class CellIntegral:
         cells, width = point.cells, len(point.u)
         nothing: _Inputs = [], rows(len(cells.dofs), 0)
         tables, shapes, blend = tables or nothing, shapes or nothing, blend or ([], _NO_CELLS)
-        own, answered = point.pulled_back(flux), point.pulled_back(answered)
-        results = point.weighted(source), own, point.weighted(moment), answered * (answered != own)
-        used = set(graph.inputs(node for nodes in results for node in nodes))
-        has_slopes, has_field = (not used.isdisjoint(n) for n in (point.slopes, point.field))
-        has_u = has_slopes or not used.isdisjoint(point.u)
-        given = point.u * has_u, point.slopes * has_slopes, point.field * has_field
+        fluxes, answers = point.pulled_back(flux), point.pulled_back(answered)
+        is_shared = bool(answers) and answers == fluxes
+        results = point.weighted(source), fluxes, point.weighted(moment), answers * (not is_shared)
+        given = point.needed_by([node for nodes in results for node in nodes])
 
         # What is written takes the place of what has been read, which keeps the work in cache.
         sizes = [max(map(len, pair)) for pair in zip((*given, ()), results, strict=True)]
-        firsts = np.cumsum([volume.BETWEEN + 1, *sizes]).tolist()
-        read, written = (
-            [k * bool(n) for k, n in zip(firsts, s, strict=False)] for s in (given, results)
-        )
-        written[3] = written[3] or written[1] * bool(answered)
-        slots = volume.Slots._make([*read, *written, firsts[-1]])
+        *firsts, nodal = np.cumsum([_RULE + 1, *sizes]).tolist()
+        taken = zip(firsts[:3] + firsts, (*given, *results), strict=True)
+        slots = volume.Slots._make([*(first * bool(nodes) for first, nodes in taken), nodal])
+        slots = slots._replace(answer=slots.flux) if is_shared else slots
         length = max(len(cells.order), len(cells.weights))
-        self._work = rows(firsts[-1] + width * point.dim, length)
-        self._work[volume.BETWEEN, : len(cells.weights)] = cells.weights[:, None]
+        self._work = rows(nodal + width * point.dim, length)
+        self._work[_RULE, : len(cells.weights)] = cells.weights[:, None]
 
-        def in_work(groups: Sequence[Sequence[Node]]) -> list[tuple[Node, Place]]:
-            return [
-                (node, Place(volume.WORK, (first + k) * length, 1))
-                for first, nodes in zip(firsts, groups, strict=False)
-                for k, node in enumerate(nodes)
-            ]
+        def places(groups: Sequence[Sequence[Node]]) -> list[Place]:
+            numbers = (
+                first + k for first, g in zip(firsts, groups, strict=False) for k in range(len(g))
+            )
+            return [Place(volume.WORK, number * length, 1) for number in numbers]
 
-        outside = dict(in_work(given)) | {
-            point.rule: Place(volume.WORK, volume.BETWEEN * length, 1)
-        }
+        outside = dict(zip(itertools.chain(*given), places(given), strict=True))
+        outside[point.rule] = Place(volume.WORK, _RULE * length, 1)
         banks = {volume.TABLES: tables, volume.SHAPES: shapes}
-        for bank, (nodes, values) in (
-            banks | {volume.GEOMETRY: (point.geometry, cells.geometry)}
-        ).items():
+        banks[volume.GEOMETRY] = point.geometry, cells.geometry
+        for bank, (nodes, values) in banks.items():
             stride = len(nodes) * (values.shape[1] > len(nodes))
             outside |= {node: Place(bank, k, stride) for k, node in enumerate(nodes)}
-        outputs = in_work(results)
-        self._program = Program(
-            [node for node, _ in outputs],
-            blend[0],
-            outside,
-            [place for _, place in outputs],
-            len(cells.weights),
-        )
+        outputs = list(itertools.chain(*results))
+        self._program = Program(outputs, blend[0], outside, places(results), len(cells.weights))
         self._cells, self._no_u = cells, np.empty((0, width))
         self._integrand = volume.Integrand(
             self._program.tape, slots, tables[1], shapes[1], blend[1]

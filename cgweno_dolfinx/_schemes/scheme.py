@@ -80,7 +80,8 @@ class Scheme:
             it is 1e-6 times the data's range to the power ``beta_exponent``.
         low_order_factor: The factor on the low-order viscosity.
         mass: ``"consistent"`` or ``"lumped"``. Lumping needs no solves. It is Gauss-Lobatto
-            collocation on intervals and affine boxes; on simplices it needs degree 1.
+            collocation on intervals and affine boxes; on simplices it needs degree 1. With
+            ``None``, a few sweeps may stand in for the solve.
         bounds: ``(low, high)``, within which every nodal value stays. Either may be ``None``.
             A system takes one pair for all its components, or one for each.
         recovery: How the continuous gradient is found: by L2 ``"projection"``, or by weighted
