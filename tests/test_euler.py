@@ -210,6 +210,7 @@ def test_the_limiter_leaves_a_mild_flow_alone(cell, mass):
     for law in AIR, Euler(positive=lambda u: [u[0], u[0] + 1]), Euler():
         if len(results) == 2:
             object.__setattr__(law, "positive", None)
+            mass = "consistent" if cell == "triangle" else mass  # or sweeps would stand in for it
         u = gas(jittered(box(cell, 6), 6), 2, ball(1, 0.8), [0.3] * dim, ball(1, 0.7))
         scheme = Scheme.sharp(mass=mass, epsilon=1e-6)
         Solver(law, u, scheme, integrator="ssprk4").run(0.02, dt=0.002)

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy.spatial import Delaunay
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, create_box, l1_error
@@ -14,6 +15,7 @@ from cgweno_dolfinx._mass.sparse import SparseMass
 from cgweno_dolfinx._mass.swept import SweptMass
 from cgweno_dolfinx._space.discretization import Discretization
 from helpers import (
+    BACKENDS,
     DIMENSION,
     SPEEDS,
     WORLD,
@@ -80,6 +82,22 @@ def test_a_few_sweeps_keep_mass_and_linear_solutions(cell, degree):
     u = function(jittered(box(cell, 4), 4), degree, lambda x: plane(x, 0))
     Solver(drift(dim, inflow=plane), u, scheme).run(0.05)
     assert l1_error(u, lambda x: plane(x, 0.05)) < 1e-12
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
+@pytest.mark.parametrize("diffusivity", [None, 0.002])
+@elements(("triangle", 1), cells=SIMPLICES, degrees=(1, 2))
+def test_a_velocity_of_higher_degree_does_not_feel_an_offset(cell, degree, diffusivity, backend):
+    mesh, dim, results = jittered(box(cell, 4), 4), DIMENSION[cell], []
+    velocity = fem.Function(fem.functionspace(mesh, ("P", degree + 1, (dim,))))
+    velocity.interpolate(lambda x: np.array([x[1] ** degree * (1 - x[1]), x[0], x[0]])[:dim])
+    law = ConservationLaw.transport(velocity, diffusivity=diffusivity)
+    for offset in 0, 300:
+        u = function(mesh, degree, lambda x, offset=offset: offset + wave(dim)(x))
+        results.append(stepped(Solver(law, u, Scheme.sharp(), backend=backend)).u)
+        u.x.array[:] -= offset
+    assert distance(*results) < 1e-8 < 0.1 < distance(u, function(mesh, degree, wave(dim)))
 
 
 @pytest.mark.parametrize("integrator", [None, "rk4"])

@@ -51,9 +51,14 @@ def test_wave_speed_bounds_each_cells_range_closely(flux, derivative, seed):
     u = function(box("interval"), 1, 0.0)
     u.x.array[:] = np.random.default_rng(seed).uniform(-0.2, 1.2, u.x.array.size)
     speed = Solver(ConservationLaw(lambda u, x, t: flux(u)), u)._setup.operator.wave_speed
-    true = abs(derivative(np.linspace(*speed.ranges()[0].T, 2000))).max(axis=0)
+    low, high = speed.ranges()[0].T
+    # The bound is found on 64 pieces of the whole range, and one with a kink counts for both sides.
+    true, near = (
+        abs(derivative(np.linspace(low - more, high + more, 2000))).max(axis=0)
+        for more in (0, 1.4 / 64)
+    )
     bound = speed.viscosity(0.0, [extremes(u)]) / speed.lengths
-    assert (true <= bound + 1e-12).all() and (bound <= 1.4 * true + 0.2).all()
+    assert (true <= bound + 1e-12).all() and (bound <= 1.4 * near + 0.2).all()
 
 
 @elements(("interval", 4), ("triangle", 2), ("quadrilateral", 3), ("hexahedron", 1))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from cgweno_dolfinx._equations.godunov import godunov_flux
 from cgweno_dolfinx._equations.hll import hll_flux
@@ -15,7 +16,7 @@ from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
-from cgweno_dolfinx._pointwise.translate import Translator
+from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError
 
 
 class WeakForm(NamedTuple):
@@ -23,27 +24,33 @@ class WeakForm(NamedTuple):
 
     Attributes:
         u, gamma: The Function that the terms are written in, and the DG0 one for the sensor.
+        convection: The flux without its diffusion.
         boundary: Each side's facets, (count, 2), and its outward numerical flux.
         means: The Function of the outflow's outside state, if the boundary holds one.
         moves: For each component, whether it is stabilized.
         translate: Turns the terms into graphs.
+        own: A flux and a source for each cell's own du/dt, if not those above.
     """
 
     u: fem.Function
     gamma: fem.Function
     flux: Any
     source: Any
+    convection: Any
     boundary: list[tuple[np.ndarray, Any]]
     means: fem.Function | None
     moves: list[bool]
     translate: Translator
+    own: tuple[Any, Any] | None = None
 
 
 def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     """The weak form of the whole law."""
     terms = traits.terms
-    flux, source = convective_flux(traits), ufl.zero(*terms.u.ufl_shape)
+    flux = convection = terms.at(terms.flux, terms.u) - _offset(traits)
+    source = ufl.zero(*terms.u.ufl_shape)
     if traits.is_advective:
+        flux = convection = ufl.zero(*terms.flux.ufl_shape)
         pairs = zip(traits.velocities, terms.split(ufl.grad(terms.u)), strict=True)
         source = terms.join([-ufl.dot(velocity, slope) for velocity, slope in pairs])
     if terms.source is not None:
@@ -54,16 +61,36 @@ def write(traits: Traits, gamma: fem.Function) -> WeakForm:
         flux -= terms.join([d * slope for d, slope in zip(each, slopes, strict=True)])
     boundary = [(side.facets, _boundary_flux(traits, side)) for side in terms.sides]
     return WeakForm(
-        terms.u, gamma, flux, source, boundary, terms.means, traits.moves, terms.translate
+        terms.u,
+        gamma,
+        flux,
+        source,
+        convection,
+        boundary,
+        terms.means,
+        traits.moves,
+        terms.translate,
     )
 
 
-def convective_flux(traits: Traits) -> Any:
-    """The weak form's flux without its diffusion."""
-    terms = traits.terms
-    if traits.is_advective:
-        return ufl.zero(*terms.flux.ufl_shape)
-    return terms.at(terms.flux, terms.u) - _offset(traits)
+def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
+    """The form for cells that each find a du/dt by projecting the flux onto a degree.
+
+    That would spoil a solenoidal velocity of a higher degree, and with it a constant solution. So
+    the divergence of such a flux is taken first. Only a polynomial is sure to have a finite one.
+    """
+
+    def of_input(node: graph.Node) -> float:
+        return 1 if node.value.kind == "x" else estimate_total_polynomial_degree(node.value.origin)
+
+    try:
+        nodes = form.translate(form.convection)
+    except UntranslatableError:
+        return form
+    if degree < max(graph.polynomial_degree(n, Depends.SPACE, of_input) for n in nodes) < math.inf:
+        rest = 0 * form.flux if form.flux is form.convection else form.flux - form.convection
+        return form._replace(own=(rest, form.source - ufl.div(form.convection)))
+    return form
 
 
 def of_nothing(terms: Terms, space: fem.FunctionSpace) -> WeakForm:
@@ -71,7 +98,7 @@ def of_nothing(terms: Terms, space: fem.FunctionSpace) -> WeakForm:
     u, gamma = fem.Function(space), terms.grid.cell_function("gamma")
     flux, source = ufl.zero(*u.ufl_shape, terms.grid.gdim), ufl.zero(*u.ufl_shape)
     moves = [True] * math.prod(u.ufl_shape)
-    return WeakForm(u, gamma, flux, source, [], None, moves, Translator(u, terms.t))
+    return WeakForm(u, gamma, flux, source, flux, [], None, moves, Translator(u, terms.t))
 
 
 def of_flux(traits: Traits) -> WeakForm:
@@ -84,8 +111,10 @@ def of_flux(traits: Traits) -> WeakForm:
     flux, nothing = terms.at(terms.flux, form.u), form.source
     outward = ufl.dot(flux, ufl.FacetNormal(terms.grid.mesh))
     on_walls, elsewhere = (-outward, nothing) if traits.is_solenoidal else (nothing, outward)
+    flux = form.flux if traits.is_solenoidal else flux
     return form._replace(
-        flux=form.flux if traits.is_solenoidal else flux,
+        flux=flux,
+        convection=flux,
         boundary=[(s.facets, on_walls if s.outside is None else elsewhere) for s in terms.sides],
     )
 

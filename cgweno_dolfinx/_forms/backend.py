@@ -100,9 +100,10 @@ class FormBackend:
     def _moments(self) -> Any:
         """The form of each cell's moments of the flux, along the reference axes, and the source."""
         grid, form = self._grid, self._form
-        flux = ufl.dot(form.flux, ufl.JacobianInverse(grid.mesh).T)
+        flux, source = form.own or (form.flux, form.source)
+        flux = ufl.dot(flux, ufl.JacobianInverse(grid.mesh).T)
         parts = [flux[..., j] for j in range(grid.dim)]
-        terms = ufl.as_tensor([*parts, form.source + fem.Constant(grid.mesh, 0.0) * form.u])
+        terms = ufl.as_tensor([*parts, source + fem.Constant(grid.mesh, 0.0) * form.u])
         z = ufl.TestFunction(blocked(self._broken, terms.ufl_shape))
         return self._compile(ufl.inner(terms, z) * measure(grid, grid.rule))
 

@@ -48,16 +48,16 @@ class KernelBackend:
         self._recovery_rule, self._recovery_mass = recovery_rule, recovery_mass
         self._gradient, self._moments = (grid.vector(width * grid.dim) for _ in range(2))
 
-        flux, source = form.translate(form.flux), form.translate(form.source)
-        source *= any(node.depends or node.value for node in source)
-        tables = tables_of(flux + source)
+        pair = form.flux, form.source
+        terms = [form.translate(term) for term in (*pair, *(form.own or pair))]
+        tables = tables_of([node for term in terms for node in term])
         known, self._table = _tables.setdefault(grid, {}), None
         if tuple(tables) not in known:
             self._table = Table(grid.cell_sites(grid.rule.points), tables)
             known[tuple(tables)] = self._table.zeros()
         self._tables = tables, known[tuple(tables)]
         slopes = dict(zip(gradients(width, grid.dim), point.gradient, strict=True))
-        self._flux, self._source = graph.substitute(flux, slopes), graph.substitute(source, slopes)
+        self._flux, self._source, *self._own = (graph.substitute(term, slopes) for term in terms)
         self._boundary = [BoundaryIntegral(grid, form, *side) for side in form.boundary]
 
         self._blend = rows(3, batches(grid.count))
@@ -108,7 +108,6 @@ class KernelBackend:
     ) -> CellIntegral:
         """(flux - r - low S grad u, grad w) + (source, w); and the moments (r, w)."""
         point, dim, zero = self._point, self._grid.dim, graph.number(0)
-        plain = self._flux if galerkin else [zero] * len(self._flux)
         gamma, high, low = blend = inputs("blend", 3)
         entries = inputs("shape", dim * (dim + 1) // 2 * bool(self._shapes.shape[1]))
         shape = np.full((dim, dim), zero)
@@ -121,7 +120,7 @@ class KernelBackend:
             pairs = zip(np.repeat(self._moves, dim), point.times(shape, vectors), strict=True)
             return [factor * part if moves else zero for moves, part in pairs]
 
-        flux, r = plain, []
+        flux, r = self._flux if galerkin else [zero] * len(self._flux), []
         if stabilization.viscous:
             flux = _less(flux, viscous((graph.number(1) - gamma) * low, point.gradient))
         if stabilization.recovered:
@@ -129,14 +128,18 @@ class KernelBackend:
             flux = _less(flux, r)
         return CellIntegral(
             point,
-            self._source * galerkin,
-            flux * any(node is not zero for node in flux),
+            _if_any(self._source) * galerkin,
+            _if_any(flux),
             r * stabilization.symmetric,
-            plain * answers,
+            (_if_any(self._own[1]) * answers, _if_any(self._own[0]) * answers),
             self._tables,
             (entries, self._shapes),
             (blend, self._blend) if stabilization.viscous else None,
         )
+
+
+def _if_any(nodes: list[Node]) -> list[Node]:
+    return nodes * any(node.depends or node.value for node in nodes)
 
 
 def _less(first: list[Node], second: list[Node]) -> list[Node]:

@@ -75,7 +75,7 @@ class CellIntegral:
         point: What the graphs are written in.
         source, flux: Either may be left out.
         moment: Tested by w, into a second vector.
-        answered: The flux for which, with the source, each cell's own du/dt goes to a third.
+        answered: The source and the flux for which each cell's own du/dt goes to a third.
         tables, shapes: Further inputs, and their values by (batches, points * inputs, LANES). Those
             that do not vary within a cell may have one point.
         blend: Likewise, with values by (inputs, batches, LANES).
@@ -87,25 +87,29 @@ class CellIntegral:
         source: Sequence[Node] = (),
         flux: Sequence[Node] = (),
         moment: Sequence[Node] = (),
-        answered: Sequence[Node] = (),
+        answered: tuple[Sequence[Node], Sequence[Node]] = ((), ()),
         tables: _Inputs | None = None,
         shapes: _Inputs | None = None,
         blend: _Inputs | None = None,
     ) -> None:
         cells, width = point.cells, len(point.u)
         nothing: _Inputs = [], rows(len(cells.dofs), 0)
-        tables, shapes, blend = tables or nothing, shapes or nothing, blend or ([], _NO_CELLS)
-        fluxes, answers = point.pulled_back(flux), point.pulled_back(answered)
-        is_shared = bool(answers) and answers == fluxes
-        results = point.weighted(source), fluxes, point.weighted(moment), answers * (not is_shared)
+        tables, shapes, blend = tables or nothing, shapes or nothing, blend or ([], rows(0, 0))
+        sources, fluxes = point.weighted(source), point.pulled_back(flux)
+        supplies, answers = point.weighted(answered[0]), point.pulled_back(answered[1])
+        own = supplies * (supplies != sources), answers * (answers != fluxes)
+        results = sources, fluxes, point.weighted(moment), *own
         given = point.needed_by([node for nodes in results for node in nodes])
 
         # What is written takes the place of what has been read, which keeps the work in cache.
-        sizes = [max(map(len, pair)) for pair in zip((*given, ()), results, strict=True)]
+        sizes = [max(map(len, pair)) for pair in zip((*given, (), ()), results, strict=True)]
         *firsts, nodal = np.cumsum([_RULE + 1, *sizes]).tolist()
         taken = zip(firsts[:3] + firsts, (*given, *results), strict=True)
         slots = volume.Slots._make([*(first * bool(nodes) for first, nodes in taken), nodal])
-        slots = slots._replace(answer=slots.flux) if is_shared else slots
+        slots = slots._replace(
+            own_source=slots.own_source or slots.source * bool(supplies),
+            own_flux=slots.own_flux or slots.flux * bool(answers),
+        )
         length = max(len(cells.order), len(cells.weights))
         self._work = rows(nodal + width * point.dim, length)
         self._work[_RULE, : len(cells.weights)] = cells.weights[:, None]

@@ -33,7 +33,7 @@ class Slots(NamedTuple):
         value, gradient, field: It reads u, its reference gradient, and a second vector.
         source, flux, moment: It writes, weighted, what multiplies w, its reference gradient, and
             the test function of the moments.
-        answer: And the flux to find each cell's own answer for.
+        own_source, own_flux: And those to find each cell's own answer for.
         nodal: For the kernel's own use.
     """
 
@@ -43,7 +43,8 @@ class Slots(NamedTuple):
     source: int
     flux: int
     moment: int
-    answer: int
+    own_source: int
+    own_flux: int
     nodal: int
 
 
@@ -90,9 +91,9 @@ def integrate(
             _evaluate(cells, batch, field, work[slots.field :], nodal, work)
         _look_ahead(cells, batch, u, result)
         run_on(tape, work, integrand.tables[batch], cells.geometry[batch], integrand.shapes[batch])
-        if slots.answer:
+        if slots.own_source or slots.own_flux:
             for k in range(width):
-                _test(cells, 2, slots.source, slots.answer, k, nodal[k], work)
+                _test(cells, 2, slots.own_source, slots.own_flux, k, nodal[k], work)
             scatter_add_columns(nodal, cells.dofs[batch], answers)
         if slots.source or slots.flux:
             for k in range(width):

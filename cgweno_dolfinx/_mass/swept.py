@@ -6,6 +6,7 @@ cell's own answer: that is as accurate as the scheme, so they only need to settl
 
 import functools
 import itertools
+from typing import TypeGuard
 
 import numpy as np
 
@@ -53,6 +54,11 @@ class SweptMass:
             cells.add(vector if start is None else defect, inverse=True)
             cells.collect(vector if root == 1 else guess, 1 / root, start)
             start = guess
+
+
+def wants_answers(mass: object) -> TypeGuard[SweptMass]:
+    """Whether a mass solver starts from the cells' own answers."""
+    return isinstance(mass, SweptMass) and not mass.is_exact
 
 
 def _roots(top: float, left: float) -> list[float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._mass.base import Mass
-from cgweno_dolfinx._mass.swept import SweptMass
+from cgweno_dolfinx._mass.swept import wants_answers
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
@@ -48,9 +48,7 @@ def find_rate(
 ) -> None:
     """Set the owned rows of ``result`` to du/dt, for the terms that ``add_to`` is asked for."""
     result.array.fill(0.0)
-    answers = None
-    if galerkin and isinstance(mass, SweptMass) and not mass.is_exact:
-        answers = mass.answers(result.array.shape[1])
+    answers = mass.answers(result.array.shape[1]) if galerkin and wants_answers(mass) else None
     backend.add_to(result, galerkin, terms, answers)
     result.add_to_owners()
     mass.solve(result, use)

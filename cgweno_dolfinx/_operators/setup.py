@@ -1,7 +1,6 @@
 """Checks a problem, and builds the parts that solve it."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._forms.backend import FormBackend
 from cgweno_dolfinx._kernels.backend import KernelBackend
+from cgweno_dolfinx._mass.swept import wants_answers
 from cgweno_dolfinx._meshes.geometry import check_mesh
 from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
 from cgweno_dolfinx._operators.inertia import Masses, settle_masses
@@ -81,9 +81,12 @@ def set_up(
     compiled = backend == "kernels"
     masses = settle_masses(grid, parameters, traits, compiled, petsc_options)
     metric = choose_metric(traits, scheme.preset == "sharp")
-    create_backend = functools.partial(
-        KernelBackend if compiled else FormBackend, grid, masses.recovery_rule, masses.recovery
-    )
+
+    def create_backend(form: WeakForm, metric: Metric) -> Backend:
+        form = weak_form.for_own_rates(form, grid.degree) if wants_answers(masses.rate) else form
+        kind = KernelBackend if compiled else FormBackend
+        return kind(grid, masses.recovery_rule, masses.recovery, form, metric)
+
     sensing = Sensing(state, traits, parameters, compiled)
     speed, weak = WaveSpeed(state, traits, metric), create_backend(form, metric)
     stiffness = find_stiffness(terms, metric, masses, create_backend, parameters.split)

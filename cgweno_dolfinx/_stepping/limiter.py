@@ -21,8 +21,8 @@ _RADII = (1, 2, 4, 8, 16, 32, 32, 32)  # in cells, for each round
 _LOCAL_ROUNDS = 6
 # Parts of the room that is left in all: so little mass may be placed anywhere. Local bounds have no
 # room at all in flat regions, and would spend most rounds on the tails of the ripples there.
-# Those are longest at degree 1 and 2, where the scheme's own error is also far above these parts.
-_NEGLIGIBLE, _LOCALLY_NEGLIGIBLE = 1e-13, (1e-6, 1e-8, 1e-10)
+# Those are longest at degree 1 and 2, where the scheme's own error is far above the first part.
+_NEGLIGIBLE, _LOCALLY_NEGLIGIBLE = 1e-13, (1e-8, 1e-10)
 _NOTEWORTHY = 1e-6
 
 
@@ -61,7 +61,7 @@ class Limiter:
         example = shares.u, shares.dofs, shares.masses, low, high, self._cells
         self._collect = Pinned(_collect, *example)
         self._change = Pinned(_change, *example, shares.change)
-        self._local_tolerance = _LOCALLY_NEGLIGIBLE[min(grid.degree, 3) - 1]
+        self._local_tolerance = _LOCALLY_NEGLIGIBLE[grid.degree > 2]
         self._volume = sums(grid.comm, grid.volumes.sum())[0]
         # Under a maximum principle, room runs out only as the last of a front leaves the domain.
         self._should_warn = not keeps_range

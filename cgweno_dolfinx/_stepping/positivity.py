@@ -10,7 +10,6 @@ It takes a basis whose functions all have positive integrals: the nodal one, or 
 
 import numpy as np
 
-from cgweno_dolfinx._equations.weak_form import convective_flux
 from cgweno_dolfinx._kernels import scaling
 from cgweno_dolfinx._kernels.cells import cell_tables
 from cgweno_dolfinx._kernels.integral import weighted_mass
@@ -73,7 +72,7 @@ class Positivity:
             grid.count,
         )
 
-        flux = terms.graphs("the flux", convective_flux(setup.traits))
+        flux = terms.graphs("the flux", setup.form.convection)
         speed = terms.translate(abs(terms.wave_speed) if setup.traits.is_coupled else 0)
         self._flux = SiteProgram(flux, states(width), grid.cell_sites(grid.element.points))
         self._speed = SiteProgram(speed, states(width), grid.cell_sites(grid.geometry.midpoint))
