@@ -39,12 +39,12 @@ _RACES = {
     ),
     "kpp": (
         0.6,
-        {(1, _QUADS): (128, 256, 384), (2, _QUADS): (128, 256), (4, _QUADS): (128, 256, 512)},
+        {(1, _QUADS): (128, 256, 384), (2, _QUADS): (128, 256)},
         {"MC": (128, 256), "WENO5": (128, 256)},
     ),
     "vortex": (
         7e-6,
-        {(2, _QUADS): (128, 192, 256), (3, _QUADS): (96, 126, 162), (4, _QUADS): (96, 128, 160)},
+        {(2, _QUADS): (128, 192, 256), (3, _QUADS): (126, 192, 258), (4, _QUADS): (128, 192, 256)},
         {"MC": (128, 256), "WENO5": (128, 192, 256)},
     ),
 }
@@ -90,7 +90,7 @@ def _time_to(target: float, points: list[Point]) -> float:
 
 def study(report: Report) -> None:
     python, few = os.environ.get("PYCLAW_PYTHON"), 1 if report.quick else None
-    figure, rows = Figure(figsize=(11, 8), layout="constrained"), []
+    figure, rows = Figure(figsize=(11, 9), layout="constrained"), []
     for axes, (problem, (target, ours, theirs)) in zip(
         figure.subplots(2, 2).flat, _RACES.items(), strict=True
     ):
@@ -113,7 +113,7 @@ def study(report: Report) -> None:
             rows.append([problem, f"{target:g}", name, reached])
         axes.axhline(target, color="gray", linewidth=0.6)
         axes.set(title=problem, xlabel="CPU seconds", ylabel="L1 error")
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="small")
     report.save("work-precision", figure)
     header = ["Problem", "Error", "Scheme", "CPU seconds to reach it"]
     report.fill("work-precision", table(header, rows))
