@@ -150,6 +150,15 @@ def test_integrators_have_their_order(name):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(TABLEAUX[name].order, abs=0.2)
 
 
+def test_nine_stages_step_over_twice_as_far_as_four():
+    mesh = box("quadrilateral")
+    long, short = (
+        Solver(drift(2), function(mesh, 3, rough), Scheme.sharp(), integrator=i).step()
+        for i in ("rk94", "rk4")
+    )
+    assert long > 2 * short
+
+
 @pytest.mark.parametrize("degree", [1, 2, 3, 4, 5])
 def test_default_integrator_has_order_p_plus_one(degree):
     solver = Solver(burgers(1), function(box("interval"), degree, rough))
