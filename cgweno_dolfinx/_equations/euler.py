@@ -73,7 +73,7 @@ class Euler(ConservationLaw):
         return np.array(np.broadcast_arrays(*parts), dtype=float)
 
     def riemann(self, left: Any, right: Any, speeds: Any) -> np.ndarray:
-        """The exact solution of a shock tube, (3, *speeds.shape).
+        """The exact solution of a shock tube, of shape ``(3, *speeds.shape)``.
 
         Args:
             left: The 1D state on the left of the jump, as ``state`` gives it.
