@@ -329,7 +329,7 @@ def test_inadmissible_data_is_refused_with_its_place_and_value():
 
     with pytest.raises(ValueError, match=r"density is -0\.5 at x = \(0\.75, 0\.25\)"):
         Solver(AIR, gas(mesh, 1, density=dip(-0.5)))
-    with pytest.raises(ValueError, match=r"density is 0 at x = \(0, 0\)"):
+    with pytest.raises(ValueError, match=r"density is 0 at x = \("):  # it is so everywhere
         Solver(AIR, function(mesh, 1, [0.0] * 4))
     solver = stepped(Solver(AIR, gas(mesh, 1)))
     solver.u.x.array[:] = gas(mesh, 1, pressure=dip(-2)).x.array
