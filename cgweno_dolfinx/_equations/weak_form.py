@@ -47,12 +47,14 @@ class WeakForm(NamedTuple):
 def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     """The weak form of the whole law."""
     terms = traits.terms
-    flux = convection = terms.at(terms.flux, terms.u) - _offset(traits)
-    source = ufl.zero(*terms.u.ufl_shape)
     if traits.is_advective:
-        flux = convection = ufl.zero(*terms.flux.ufl_shape)
+        convection = ufl.zero(*terms.flux.ufl_shape)
         pairs = zip(traits.velocities, terms.split(ufl.grad(terms.u)), strict=True)
         source = terms.join([-ufl.dot(velocity, slope) for velocity, slope in pairs])
+    else:
+        convection = terms.at(terms.flux, terms.u) - _offset(traits)
+        source = ufl.zero(*terms.u.ufl_shape)
+    flux = convection
     if terms.source is not None:
         source += terms.source
     if terms.diffusivity is not None:
