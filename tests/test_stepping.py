@@ -32,12 +32,16 @@ def fractional_flow(u):
     return u**2 / (u**2 + 0.5 * (1 - u) ** 2)
 
 
+def kinked(u):
+    return ufl.max_value(u, 3 * u - 1)
+
+
 FLUXES = [
     (lambda u: u**2 / 2, lambda u: u),
     (fractional_flow, lambda u: u * (1 - u) / (u**2 + 0.5 * (1 - u) ** 2) ** 2),
     (lambda u: ufl.sin(5 * u), lambda u: 5 * np.cos(5 * u)),
     (lambda u: ufl.exp(-(u**2)) * u, lambda u: np.exp(-(u**2)) * (1 - 2 * u**2)),
-    (lambda u: ufl.max_value(u, 3 * u - 1), lambda u: np.where(u > 0.5, 3.0, 1.0)),
+    (kinked, lambda u: np.where(u > 0.5, 3.0, 1.0)),
     (
         lambda u: (u + 2) ** 1.5 - ufl.tanh(4 * u),
         lambda u: 1.5 * (u + 2) ** 0.5 - 4 / np.cosh(4 * u) ** 2,
@@ -55,7 +59,7 @@ def test_wave_speed_bounds_each_cells_range_closely(flux, derivative, seed):
     # The bound is found on 64 pieces of the whole range, and one with a kink counts for both sides.
     true, near = (
         abs(derivative(np.linspace(low - more, high + more, 2000))).max(axis=0)
-        for more in (0, 1.4 / 64)
+        for more in (0, 1.4 / 64 if flux is kinked else 0)
     )
     bound = speed.viscosity(0.0, [extremes(u)]) / speed.lengths
     assert (true <= bound + 1e-12).all() and (bound <= 1.4 * near + 0.2).all()
