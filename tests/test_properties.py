@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver
+from cgweno_dolfinx._equations.weak_form import Part
 from helpers import (
     BACKENDS,
     CELLS,
@@ -88,5 +89,5 @@ def test_stabilization_adds_no_energy(cell, seed, method, recovery):
     setup = Solver(burgers(DIMENSION[cell]), u, scheme)._setup
     operator, result = setup.operator, setup.state.grid.vector()
     operator.update_viscosity(0.0)
-    operator.residual(0.0, result, galerkin=False)
+    operator.residual(0.0, result, Part.NONE, operator.stabilization)
     assert WORLD.allreduce(np.vdot(result.owned, setup.state.values.owned)) <= 0

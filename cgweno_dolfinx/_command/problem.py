@@ -16,6 +16,7 @@ from cgweno_dolfinx._meshes.box import create_box
 from cgweno_dolfinx._runtime.parallel import sums, value_range
 from cgweno_dolfinx._schemes.scheme import Scheme
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.spaces import blocked, create_space
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -96,5 +97,5 @@ def _project(field: Field, u: fem.Function) -> None:
     moments = (field(x) * grid.weights(grid.gauss)) @ grid.basis(grid.gauss.points)[0]
     np.add.at(result.array[:, 0], grid.dofs, moments)
     result.add_to_owners()
-    SparseMass(grid, None).solve(result, 0)
+    SparseMass(Measure(grid), None).solve(result, 0)
     result.update_ghosts()

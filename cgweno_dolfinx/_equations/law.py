@@ -14,28 +14,34 @@ import ufl
 from cgweno_dolfinx._schemes.scheme import is_number
 
 ARGUMENTS = dict.fromkeys(("flux", "source", "diffusivity", "wave_speed"), "u, x, t")
-ARGUMENTS |= {"inflow": "x, t", "positive": "u", "indicator": "u"}
+ARGUMENTS |= {"inflow": "x, t", "dirichlet": "x, t", "boundary_flux": "u, x, t"}
+ARGUMENTS |= {"capacity": "x", "positive": "u", "indicator": "u"}
+BOUNDARY_DATA = ("inflow", "dirichlet", "boundary_flux")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ConservationLaw:
-    """The equation u_t + div f(u, x, t) = div(D grad u) + s(u, x, t), with its boundary data.
+    """The equation c u_t + div f(u, x, t) = div(D grad u) + s(u, x, t), with its boundary data.
 
     The functions return UFL, and may close over Functions and Constants, which you may change
     between steps. Wherever a function is asked for, except for the flux, a number or a UFL
     expression will do. The Function that is solved for stands for the unknown wherever it appears.
 
     If that Function has shape (m,), the law is a system. The flux then has shape (m, d), in 1D also
-    (m,), and the source and the inflow (m,). Sequences will do for vectors and matrices.
+    (m,), and the source and the boundary data (m,). Sequences will do for vectors and matrices.
 
     Attributes:
         flux: ``flux(u, x, t)``, a vector; in 1D it may be a scalar.
         inflow: The state outside the boundary, ``g(x, t)``, or a dictionary of them by facet tag
             or group name. It enters only where the flow does. Where none is given, the outside
             state is the initial boundary trace.
+        dirichlet: Given like ``inflow``: the value of u itself, which diffusion imposes too.
+        boundary_flux: Given like ``inflow``: the total inward flux ``q(u, x, t)``, carried and
+            diffusive together. Diffusion crosses the boundary only under this and ``dirichlet``.
         source: ``source(u, x, t)``.
-        diffusivity: ``D(u, x, t)``: a scalar, a (d, d) matrix, or a scalar for each component. No
-            diffusive flux crosses the boundary.
+        diffusivity: ``D(u, x, t)``: a scalar or a (d, d) matrix, or one for each component.
+        capacity: ``c(x)``, or one for each component: a porosity, a retardation, a heat capacity or
+            a radius. It may vanish on an axis, but not within a cell. The default is 1.
         wave_speed: ``speed(u, x, t)``, in place of the bound on the length of df/du that is
             derived from the flux. A system needs it unless df/du is diagonal: it is the greatest
             size of an eigenvalue of df/du . n, over all directions n.
@@ -47,14 +53,18 @@ class ConservationLaw:
         indicator: ``indicator(u)``, the expression, or the list of them, that the sensor reads; by
             default every component. A cell takes the least gamma.
         facet_tags: What the tags and names refer to: the result of ``read_mesh``, DOLFINx's
-            ``MeshData``, or ``MeshTags``.
+            ``MeshData``, or ``MeshTags``. Or a dictionary of markers by name, each as for
+            DOLFINx's ``locate_entities_boundary``.
     """
 
     flux: Callable[[Any, Any, Any], Any]
     _: dataclasses.KW_ONLY
     inflow: Any = None
+    dirichlet: Any = None
+    boundary_flux: Any = None
     source: Any = None
     diffusivity: Any = None
+    capacity: Any = None
     wave_speed: Any = None
     walls: bool | Sequence[int | str] = ()
     outflow: bool | Sequence[int | str] = ()
@@ -68,11 +78,11 @@ class ConservationLaw:
                 f"flux must be a function flux(u, x, t) that returns UFL; got {self.flux!r}"
             )
         _check_signature("flux", self.flux, "u, x, t")
-        by_tag = self.inflow if isinstance(self.inflow, Mapping) else {}
         terms = {name: getattr(self, name) for name in ARGUMENTS if name != "flux"}
-        if isinstance(terms["inflow"], Mapping):
-            del terms["inflow"]
-        for name, value in (terms | {f"inflow[{tag!r}]": v for tag, v in by_tag.items()}).items():
+        by_tag = [name for name in BOUNDARY_DATA if isinstance(terms[name], Mapping)]
+        for name in by_tag:
+            terms |= {f"{name}[{tag!r}]": value for tag, value in terms.pop(name).items()}
+        for name, value in terms.items():
             _check_signature(name, value, ARGUMENTS[name.partition("[")[0]])
             if value is not None or "[" in name:
                 _check_value(name, value)
@@ -81,18 +91,22 @@ class ConservationLaw:
             if not isinstance(tags, bool):
                 is_one = np.ndim(tags) == 0 and not isinstance(tags, set)
                 object.__setattr__(self, name, (tags,) if is_one else tuple(tags))
-        tagged = [tags for tags in (by_tag, self.walls, self.outflow) if tags and tags is not True]
-        if self.facet_tags is None and tagged:
+                by_tag.append(name)
+        if self.facet_tags is None and (tagged := [n for n in by_tag if getattr(self, n)]):
             raise ValueError(
-                "inflow, outflow or walls are given by tag, but facet_tags is missing; "
-                "pass facet_tags=read_mesh(...) or a MeshTags"
+                f"{tagged[0]} is given by tag, but facet_tags is missing; "
+                "pass facet_tags=read_mesh(...), a MeshTags, or a dictionary of markers"
             )
-        if self.walls is True and self.inflow is not None and not by_tag:
-            raise ValueError("walls=True closes the whole boundary; give inflow by tag, or none")
-        if self.outflow is True and (self.walls is True or terms.get("inflow") is not None):
+        others = [name for name in BOUNDARY_DATA if terms.get(name) is not None]
+        if self.walls is True and others:
             raise ValueError(
-                "outflow=True takes all facets with no other condition; give the walls and the "
-                "inflow by tag, or none"
+                f"walls=True closes the whole boundary; give {others[0]} by tag, or none"
+            )
+        others += [f"{name}=True" for name in ("walls", "outflow") if getattr(self, name) is True]
+        if len(others) > 1:
+            raise ValueError(
+                f"{others[-1]} takes all facets with no other condition, and so does {others[0]}, "
+                "which makes two boundary conditions; give one of them by tag"
             )
 
     @classmethod
@@ -149,6 +163,8 @@ def _check_value(name: str, value: Any) -> None:
             _check_value(f"an entry of {name}" if is_matrix else name, entry)
     elif is_number(value):
         least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
+        if name == "capacity" and value <= 0:
+            raise ValueError(f"capacity is {value}; it must be positive, not negative or zero")
         if not (math.isfinite(value) and value >= least):
             raise ValueError(f"{name} is {value}; use a finite number, at least {least}")
     elif not callable(value):

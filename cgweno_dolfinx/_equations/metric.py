@@ -50,11 +50,13 @@ class Metric:
         inverse, _ = invert(geometry.frames(geometry.midpoint)[:, 0])
         return 1 / np.linalg.norm(inverse, axis=2).max(axis=1)
 
-    def speed(self, terms: Terms, velocity: Any) -> Node:
-        """The length of a component's df/du, or what the user gives for it."""
+    def speed(self, terms: Terms, velocity: Any, component: int) -> Node:
+        """The length of a component's df/du, or what the user gives for it, over the capacity."""
         if terms.wave_speed is not None:
-            return terms.translate(abs(terms.wave_speed))[0]
-        return terms.translate(ufl.sqrt(sum(part**2 for part in velocity)))[0]
+            speed = terms.per_capacity(terms.translate(terms.wave_speed))
+            return graph.apply("abs", *speed)
+        parts = terms.per_capacity(terms.translate(velocity), component)
+        return graph.apply("abs", *parts) if len(parts) == 1 else _length(parts)
 
     def norm(self, matrix: list[Node]) -> Node:
         """The number that is as stiff as a diffusivity with these entries, by rows, or stiffer.
@@ -95,16 +97,16 @@ class CellMetric(Metric):
     def widths(self) -> np.ndarray:
         return self.sizes
 
-    def speed(self, terms: Terms, velocity: Any) -> Node:
+    def speed(self, terms: Terms, velocity: Any, component: int) -> Node:
         """In cells a unit of time. A given wave speed keeps the direction of df/du."""
-        parts = separate(terms.translate(velocity))
+        parts = separate(terms.per_capacity(terms.translate(velocity), component))
         if len(parts) > 1:
             return _length(_transform(self._inverse, parts))
         ((factor, vector),) = parts.items()
         length = _length([_dot(row, vector) for row in self._inverse])
         if terms.wave_speed is None:
             return graph.apply("abs", factor) * length
-        return super().speed(terms, velocity) * (
+        return super().speed(terms, velocity, component) * (
             length / graph.apply("max", _length(vector), 1e-150)
         )
 

@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_post_traversal
 
 from cgweno_dolfinx._equations.frozen import ADVICE, Freezes
-from cgweno_dolfinx._equations.law import ARGUMENTS, as_ufl, is_function
+from cgweno_dolfinx._equations.law import ARGUMENTS, BOUNDARY_DATA, as_ufl, is_function
 from cgweno_dolfinx._pointwise.records import Reading
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import is_number
@@ -48,7 +48,7 @@ class Reader:
 
     def __call__(self, name: str, term: Any) -> Any:
         """The term of this name in ``ConservationLaw``, with its derivatives worked out."""
-        if is_number(term) and name in ("inflow", "source"):  # for every component
+        if is_number(term) and name in (*BOUNDARY_DATA, "source"):  # for every component
             term = np.full(self._u.ufl_shape, term)
         value = self._shaped(name, self._call(name, term) if is_function(term) else term)
         value = _balanced(value)
@@ -116,7 +116,8 @@ class Reader:
             value = ufl.as_vector([value])
         shapes = {
             "flux": [(*own, dim)],
-            "diffusivity": list(dict.fromkeys([(), own, (dim, dim)])),
+            "diffusivity": list(dict.fromkeys([(), own, (dim, dim), (*own, dim, dim)])),
+            "capacity": list(dict.fromkeys([(), own])),
             "wave_speed": [()],
         }.get(name, [(*value.ufl_shape, 1)[:1] if ARGUMENTS[name] == "u" else own])
         if value.ufl_shape not in shapes or value.ufl_free_indices:
@@ -147,7 +148,12 @@ class Reader:
             ufl.classes.ComplexValue: "a complex number",
             ufl.classes.Restricted: "a restriction to one side of a facet",
         }
-        if name != "inflow":
+        if name == "capacity" and any(f is self._u for f in extract_coefficients(value)):
+            raise ValueError(
+                "capacity depends on u; it may depend on x only. For nonlinear storage, solve for "
+                "the stored amount, and write the flux and the diffusivity in terms of that"
+            )
+        if name not in BOUNDARY_DATA:
             unusable[ufl.classes.GeometricFacetQuantity] = "a quantity that exists on facets only"
         for kind, what in unusable.items():
             if extract_type(value, kind):

@@ -1,5 +1,6 @@
 """A user's law on a mesh, read as UFL in the state of a run."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,15 +8,17 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from cgweno_dolfinx._equations.boundary import OUTFLOW, WALL, split_boundary
+from cgweno_dolfinx._equations.boundary import Condition, split_boundary
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.outflow import Outflow
 from cgweno_dolfinx._equations.reader import Reader
 from cgweno_dolfinx._pointwise import graph
+from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, constant_value
 from cgweno_dolfinx._simd.lanes import to_lanes
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -25,11 +28,14 @@ class Side(NamedTuple):
 
     Attributes:
         facets: (count, 2): a cell and its local facet.
-        outside: The outside state; ``None`` on a wall.
+        outside: The outside state; ``None`` where the flux is given, as on a wall.
+        supply: The inward flux of ``boundary_flux``.
     """
 
     facets: np.ndarray
-    outside: Any
+    condition: Condition
+    outside: Any = None
+    supply: Any = None
 
 
 class Terms:
@@ -39,6 +45,8 @@ class Terms:
         u: The Function that they are written in.
         unknown: The same as a UFL variable.
         positive, indicator: Vectors.
+        diffusivities: That of each component; or none.
+        measures: c dx, for all components or for each.
         sides, inlets: The parts of the boundary, and those whose outside state is imposed.
         outflow: What keeps the outside state of an outflow side up to date.
         reference: A Constant for a state within the data's range.
@@ -65,20 +73,35 @@ class Terms:
             return None if getattr(law, name) is None else read(name, getattr(law, name))
 
         self.wave_speed, self.source = optional("wave_speed"), optional("source")
-        self.diffusivity = optional("diffusivity")
+        self.diffusivity, self.capacity = optional("diffusivity"), optional("capacity")
+        self.diffusivities = [] if self.diffusivity is None else self.each(self.diffusivity)
+        self.measures = [Measure(grid)]
+        if self.capacity is not None:
+            each = self.each(self.capacity)
+            nodes = [self.graphs("capacity", part)[0] for part in each]
+            pairs = list(zip(each, nodes, strict=True))[: self.width if len(set(nodes)) > 1 else 1]
+            self.measures = [Measure(grid, *pair) for pair in pairs]
         self.positive, self.indicator = optional("positive"), optional("indicator")
-        self.sides, self.inlets, self.outflow = [], [], None
+        self.sides, self.outflow = [], None
         for facets, condition in split_boundary(law, grid):
-            if condition is WALL:
-                self.sides.append(Side(facets, None))
-            elif condition is OUTFLOW:
-                self.sides.append(Side(facets, self.means))
+            kind, side = condition.kind, Side(facets, condition)
+            if kind == "outflow":
+                side = side._replace(outside=self.means)
                 self.outflow = Outflow(grid, facets, self.u, self.means)
-            else:
-                outside = state.initial if condition is None else read("inflow", condition)
-                self.sides.append(Side(facets, outside))
-                self.inlets.append(self.sides[-1])
+            elif kind == "boundary_flux":
+                side = side._replace(supply=read(kind, condition.datum))
+            elif kind != "walls":
+                is_given = condition.datum is not None
+                side = side._replace(
+                    outside=read(kind, condition.datum) if is_given else state.initial
+                )
+            self.sides.append(side)
+        self.inlets = self.sides_with("inflow", "dirichlet")
         self._readings = [(r, graph.evaluator(self.translate(r))) for r in read.readings]
+
+    def sides_with(self, *kinds: str) -> list[Side]:
+        """Those that have one of these conditions."""
+        return [side for side in self.sides if side.condition.kind in kinds]
 
     def set_time(self, t: float) -> None:
         """Set the Constant ``t``, and read the time series."""
@@ -109,6 +132,45 @@ class Terms:
         rest = (slice(None),) * (len(expression.ufl_shape) - 1)
         return [expression[(k, *rest)] for k in range(self.width)]
 
+    def each(self, coefficient: Any) -> list[Any]:
+        """As ``split``, for scalars or matrices, of which one may be given for all components."""
+        is_shared = len(coefficient.ufl_shape) % 2 == 0
+        return [coefficient] * self.width if is_shared else self.split(coefficient)
+
+    def per_capacity(self, nodes: list[Node], component: int | None = None) -> list[Node]:
+        """Graphs divided by a component's capacity, or by the least, in a form that bounds well."""
+        if self.capacity is None:
+            return nodes
+        capacities = self.translate(self.capacity)
+        if component is not None:
+            capacities = [capacities[component % len(capacities)]]
+        least = functools.reduce(functools.partial(graph.apply, "min"), capacities)
+        return [regroup(node / least) for node in nodes]
+
+    def supplies(self) -> list[Node]:
+        """The rate at which the source changes each component."""
+        sources = self.graphs("the source", self.source)
+        return [self.per_capacity([source], k)[0] for k, source in enumerate(sources)]
+
+    def points(self, nodal: bool = False) -> np.ndarray:
+        """Where to sample what ``per_capacity`` gives: at the nodes, but never on an axis."""
+        if not self.avoids_nodes:
+            return self.grid.element.points
+        return self.grid.inner_nodes if nodal else self.grid.rule.points
+
+    @property
+    def avoids_nodes(self) -> bool:
+        """Whether the medium may vanish or be ambiguous on a cell's facets."""
+        return self.branches_in_space or not all(m.is_cellwise for m in self.measures)
+
+    @functools.cached_property
+    def branches_in_space(self) -> bool:
+        """Whether the medium has a condition on x, which on a facet may give the other side's."""
+        media = [e for e in (self.diffusivity, self.capacity) if e is not None]
+        nodes = graph.ordered(n for e in media if self.can_translate(e) for n in self.translate(e))
+        conditions = [node.operands[0] for node in nodes if node.operation == "select"]
+        return any(node.value.kind == "x" for node in graph.inputs(conditions))
+
     def join(self, parts: list[Any]) -> Any:
         """The reverse of ``split``."""
         return ufl.as_tensor(parts) if self.u.ufl_shape else parts[0]
@@ -124,7 +186,7 @@ class Terms:
         """What evaluates graphs for the state at the nodes of all cells, or of some facets."""
         grid, values = self.grid, Ghosted.of(self.u).array
         if facets is None:
-            sites, dofs = grid.cell_sites(grid.element.points), grid.batched_dofs
+            sites, dofs = grid.cell_sites(self.points(nodal=True)), grid.batched_dofs
         else:
             sites, dofs = grid.facet_sites(facets, at_nodes=True), to_lanes(grid.facet_dofs(facets))
         return Nodal(roots, sites, dofs, values, self.time)

@@ -75,7 +75,7 @@ class Traits:
         feeds_back = any(terms.holds_u(side.outside) for side in terms.sides)
         self.may_compress = not advective and (not solenoidal or bool(terms.law.walls))
         self.keeps_range = (advective or solenoidal) and not (
-            terms.source is not None or terms.law.walls or feeds_back
+            terms.source is not None or terms.sides_with("walls", "boundary_flux") or feeds_back
         )
 
     def _analyse_system(self) -> None:
@@ -95,6 +95,12 @@ class Traits:
                 "wave_speed(u, x, t), the greatest size of an eigenvalue of df/du . n"
             )
 
+    def reactions(self) -> list[list[Node]]:
+        """The derivatives of ``Terms.supplies``, each by each component."""
+        terms, width = self.terms, self.terms.width
+        slopes = terms.graphs("the source's derivative", self.reaction)
+        return [terms.per_capacity(slopes[k * width :][:width], k) for k in range(width)]
+
     def bound(
         self, root: Node, points: np.ndarray, integral: Node | None = None, by: int | None = None
     ) -> Enclosure | Nodal:
@@ -107,6 +113,13 @@ class Traits:
         if self.is_coupled and root.depends & Depends.STATE:
             return terms.nodal([root])
         return Enclosure(root, terms.grid.cell_sites(points), terms.time, integral, by)
+
+    def bound_on(self, root: Node, facets: np.ndarray) -> Enclosure | Nodal:
+        """As ``bound``, on some of the boundary's facets."""
+        terms = self.terms
+        if self.is_coupled and root.depends & Depends.STATE:
+            return terms.nodal([root], facets)
+        return Enclosure(root, terms.grid.facet_sites(facets), terms.time)
 
 
 def _frequency(terms: Terms) -> Any:

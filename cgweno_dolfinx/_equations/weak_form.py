@@ -1,78 +1,112 @@
 """The unstabilized weak form of a law, which both back ends evaluate."""
 
+import enum
 import functools
 import math
 import warnings
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree
 
 from cgweno_dolfinx._equations.godunov import godunov_flux
 from cgweno_dolfinx._equations.hll import hll_flux
+from cgweno_dolfinx._equations.nitsche import nitsche
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
-from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError
+from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, degree_in_space
+from cgweno_dolfinx._runtime.parallel import maxima
+
+
+class Part(enum.Flag):
+    """The parts of a law that a step may treat differently. Given fluxes go with the diffusion."""
+
+    NONE = 0
+    FLUX = enum.auto()
+    DIFFUSION = enum.auto()
+    SOURCE = enum.auto()
+    ALL = FLUX | DIFFUSION | SOURCE
+
+
+class Face(NamedTuple):
+    """Facets, (count, 2); their outward numerical flux; and any vector that grad w tests there."""
+
+    facets: np.ndarray
+    flux: Any
+    moment: Any = None
+
+
+class Term(NamedTuple):
+    """(flux, grad w) + (source, w), less <flux, w> + <moment, grad w> for each face."""
+
+    flux: Any
+    source: Any
+    faces: tuple[Face, ...] = ()
 
 
 class WeakForm(NamedTuple):
-    """(u_t, w) = (flux, grad w) + (source, w) - <boundary flux, w>.
+    """(c u_t, w) = the sum of some terms.
 
     Attributes:
         u, gamma: The Function that the terms are written in, and the DG0 one for the sensor.
-        convection: The flux without its diffusion.
-        boundary: Each side's facets, (count, 2), and its outward numerical flux.
+        terms: Those of the parts that the law has.
+        capacities: c for each component, which also weighs its stabilization; or none.
         means: The Function of the outflow's outside state, if the boundary holds one.
         moves: For each component, whether it is stabilized.
         translate: Turns the terms into graphs.
-        own: A flux and a source for each cell's own du/dt, if not those above.
+        is_differentiated: Whether each cell's own du/dt takes the flux's divergence as a source.
     """
 
     u: fem.Function
     gamma: fem.Function
-    flux: Any
-    source: Any
-    convection: Any
-    boundary: list[tuple[np.ndarray, Any]]
+    terms: dict[Part, Term]
+    capacities: list[Any]
     means: fem.Function | None
     moves: list[bool]
     translate: Translator
-    own: tuple[Any, Any] | None = None
+    is_differentiated: bool = False
+
+    def total(self, parts: Part, for_own_rates: bool = False) -> Term:
+        """The sum of some parts."""
+        dim = self.u.function_space.mesh.geometry.dim
+        flux, source = ufl.zero(*self.u.ufl_shape, dim), ufl.zero(*self.u.ufl_shape)
+        faces: list[Face] = []
+        for part, term in self.terms.items():
+            if part is Part.FLUX and for_own_rates and self.is_differentiated:
+                term = term._replace(flux=0 * term.flux, source=term.source - ufl.div(term.flux))
+            if part in parts:
+                flux, source = flux + term.flux, source + term.source
+                faces += term.faces
+        return Term(flux, source, tuple(faces))
 
 
 def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     """The weak form of the whole law."""
     terms = traits.terms
+    no_flux, no_source = ufl.zero(*terms.flux.ufl_shape), ufl.zero(*terms.u.ufl_shape)
+    slopes = terms.split(ufl.grad(terms.u))
+    faces = tuple(Face(side.facets, _boundary_flux(traits, side)) for side in terms.sides)
     if traits.is_advective:
-        convection = ufl.zero(*terms.flux.ufl_shape)
-        pairs = zip(traits.velocities, terms.split(ufl.grad(terms.u)), strict=True)
-        source = terms.join([-ufl.dot(velocity, slope) for velocity, slope in pairs])
+        drifts = [-ufl.dot(v, slope) for v, slope in zip(traits.velocities, slopes, strict=True)]
+        parts = {Part.FLUX: Term(no_flux, terms.join(drifts), faces)}
     else:
-        convection = terms.at(terms.flux, terms.u) - _offset(traits)
-        source = ufl.zero(*terms.u.ufl_shape)
-    flux = convection
+        parts = {Part.FLUX: Term(terms.at(terms.flux, terms.u) - _offset(traits), no_source, faces)}
+
+    faces = tuple(Face(side.facets, -side.supply) for side in terms.sides_with("boundary_flux"))
+    if terms.diffusivities:
+        flux = -terms.join([d * g for d, g in zip(terms.diffusivities, slopes, strict=True)])
+        faces += tuple(Face(s.facets, *nitsche(terms, s)) for s in terms.sides_with("dirichlet"))
+        parts[Part.DIFFUSION] = Term(flux, no_source, faces)
+    elif faces:
+        parts[Part.DIFFUSION] = Term(no_flux, no_source, faces)
     if terms.source is not None:
-        source += terms.source
-    if terms.diffusivity is not None:
-        slopes, diffusivity = terms.split(ufl.grad(terms.u)), terms.diffusivity
-        each = list(diffusivity) if len(diffusivity.ufl_shape) == 1 else [diffusivity] * terms.width
-        flux -= terms.join([d * slope for d, slope in zip(each, slopes, strict=True)])
-    boundary = [(side.facets, _boundary_flux(traits, side)) for side in terms.sides]
-    return WeakForm(
-        terms.u,
-        gamma,
-        flux,
-        source,
-        convection,
-        boundary,
-        terms.means,
-        traits.moves,
-        terms.translate,
-    )
+        parts[Part.SOURCE] = Term(no_flux, terms.source)
+    capacities = [] if terms.capacity is None else terms.each(terms.capacity)
+    return WeakForm(terms.u, gamma, parts, capacities, terms.means, traits.moves, terms.translate)
 
 
 def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
@@ -81,26 +115,17 @@ def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
     That would spoil a solenoidal velocity of a higher degree, and with it a constant solution. So
     the divergence of such a flux is taken first. Only a polynomial is sure to have a finite one.
     """
-
-    def of_input(node: graph.Node) -> float:
-        return 1 if node.value.kind == "x" else estimate_total_polynomial_degree(node.value.origin)
-
     try:
-        nodes = form.translate(form.convection)
+        nodes = form.translate(form.total(Part.FLUX).flux)
     except UntranslatableError:
         return form
-    if degree < max(graph.polynomial_degree(n, Depends.SPACE, of_input) for n in nodes) < math.inf:
-        rest = 0 * form.flux if form.flux is form.convection else form.flux - form.convection
-        return form._replace(own=(rest, form.source - ufl.div(form.convection)))
-    return form
+    return form._replace(is_differentiated=degree < max(map(degree_in_space, nodes)) < math.inf)
 
 
 def of_nothing(terms: Terms, space: fem.FunctionSpace) -> WeakForm:
     """A form with no terms, in Functions of its own, for a back end that only stabilizes."""
     u, gamma = fem.Function(space), terms.grid.cell_function("gamma")
-    flux, source = ufl.zero(*u.ufl_shape, terms.grid.gdim), ufl.zero(*u.ufl_shape)
-    moves = [True] * math.prod(u.ufl_shape)
-    return WeakForm(u, gamma, flux, source, flux, [], None, moves, Translator(u, terms.t))
+    return WeakForm(u, gamma, {}, [], None, [True] * math.prod(u.ufl_shape), Translator(u, terms.t))
 
 
 def of_flux(traits: Traits) -> WeakForm:
@@ -110,21 +135,33 @@ def of_flux(traits: Traits) -> WeakForm:
     """
     terms = traits.terms
     form = of_nothing(terms, terms.u.function_space)
-    flux, nothing = terms.at(terms.flux, form.u), form.source
+    flux, nothing = terms.at(terms.flux, form.u), ufl.zero(*form.u.ufl_shape)
     outward = ufl.dot(flux, ufl.FacetNormal(terms.grid.mesh))
     on_walls, elsewhere = (-outward, nothing) if traits.is_solenoidal else (nothing, outward)
-    flux = form.flux if traits.is_solenoidal else flux
-    return form._replace(
-        flux=flux,
-        convection=flux,
-        boundary=[(s.facets, on_walls if s.outside is None else elsewhere) for s in terms.sides],
-    )
+    faces = [
+        Face(s.facets, on_walls if s.condition.kind == "walls" else elsewhere) for s in terms.sides
+    ]
+    flux = 0 * flux if traits.is_solenoidal else flux
+    return form._replace(terms={Part.FLUX: Term(flux, nothing, tuple(faces))})
+
+
+def of_crossing(traits: Traits, form: WeakForm, chosen: np.ndarray) -> WeakForm:
+    """A form whose loads add up to what enters through some facets: (cells, facets of a cell)."""
+    normal, parts = ufl.FacetNormal(traits.terms.grid.mesh), {}
+    for part, term in form.terms.items():
+        offset = ufl.dot(_offset(traits), normal) * (part is Part.FLUX)
+        faces = [Face(f.facets[chosen[tuple(f.facets.T)]], f.flux + offset) for f in term.faces]
+        is_used = maxima(traits.terms.grid.comm, *(len(face.facets) for face in faces))
+        parts[part] = Term(0 * term.flux, 0 * term.source, tuple(compress(faces, is_used)))
+    return form._replace(terms=parts)
 
 
 def _boundary_flux(traits: Traits, side: Side) -> Any:
     terms, outside = traits.terms, side.outside
     u, law, normal = terms.u, terms.law, ufl.FacetNormal(terms.grid.mesh)
     offset = ufl.dot(_offset(traits), normal)
+    if side.supply is not None:
+        return -offset
     if outside is None:
         if (flux := law._wall_flux(u, normal)) is not None:
             return flux

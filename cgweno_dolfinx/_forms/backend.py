@@ -1,6 +1,7 @@
 """The semi-discrete scheme in UFL. This module defines it; the kernels only repeat it faster."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._equations.weak_form import Part, WeakForm
 from cgweno_dolfinx._mass.base import Mass, recover
 from cgweno_dolfinx._mass.cellwise import answer_matrices
 from cgweno_dolfinx._runtime import compat
@@ -26,24 +27,34 @@ def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
     return ufl.dx(domain=grid.mesh, metadata=rule.metadata())
 
 
-def galerkin_form(grid: Discretization, form: WeakForm, w: Any) -> ufl.Form:
-    """The unstabilized right-hand side. The flux is integrated by parts, which conserves mass."""
-    dx = measure(grid, grid.rule)
-    sides = [(k, facets.ravel()) for k, (facets, _) in enumerate(form.boundary)]
+def galerkin_form(grid: Discretization, form: WeakForm, parts: Part, w: Any) -> ufl.Form:
+    """Parts of the unstabilized right-hand side. Integration by parts makes it conserve mass."""
+    flux, source, faces = form.total(parts)
+    sides = [(k, face.facets.ravel()) for k, face in enumerate(faces)]
     ds = ufl.ds(domain=grid.mesh, subdomain_data=sides, metadata=grid.facet_rule.metadata)
     # A term that is zero, but not to UFL, keeps the form a form if the law has no other.
-    nothing = fem.Constant(grid.mesh, 0.0) * form.u
-    result = (ufl.inner(form.flux, ufl.grad(w)) + ufl.inner(form.source + nothing, w)) * dx
-    for k, (_, flux) in enumerate(form.boundary):
-        result -= ufl.inner(flux + nothing, w) * ds(k)
+    nothing, dx = fem.Constant(grid.mesh, 0.0) * form.u, measure(grid, grid.rule)
+    result = (ufl.inner(flux, ufl.grad(w)) + ufl.inner(source + nothing, w)) * dx
+    for k, face in enumerate(faces):
+        moment = 0 if face.moment is None else ufl.inner(face.moment, ufl.grad(w))
+        result -= (ufl.inner(face.flux + nothing, w) + moment) * ds(k)
     return result
+
+
+def shaped(form: WeakForm, metric: Metric, gradient: Any) -> Any:
+    """c S times the gradient of each component that is stabilized."""
+    shape, capacities = metric.tensor(), form.capacities or [1] * len(form.moves)
+    if not form.u.ufl_shape:
+        return capacities[0] * shape * gradient
+    factors = [int(on) * c for on, c in zip(form.moves, capacities, strict=True)]
+    return ufl.as_tensor([factor * shape * gradient[k, :] for k, factor in enumerate(factors)])
 
 
 class FormBackend:
     """The weak right-hand side: the Galerkin terms less the stabilization.
 
-    With the recovery operator P, g = P grad u and r = gamma high S (grad u - g), the stabilization
-    is (r, grad w - P grad w) + ((1 - gamma) low S grad u, grad w). Moving P onto r frees w of it.
+    With the recovery P, g = P grad u and r = gamma high c S (grad u - g), the stabilization is
+    (r, grad w - P grad w) + ((1 - gamma) low c S grad u, grad w). Moving P onto r frees w of it.
 
     Args:
         grid: The discretization.
@@ -69,25 +80,20 @@ class FormBackend:
         u, vectors = form.u, blocked(grid.space, (*form.u.ufl_shape, grid.gdim))
         g, self._recovered_r = fem.Function(vectors), fem.Function(vectors)
         z, self._dx_recovery = ufl.TestFunction(vectors), measure(grid, recovery_rule)
-        shape, dx = metric.tensor(), measure(grid, grid.rule)
-
-        def shaped(gradient: Any) -> Any:
-            if not u.ufl_shape:
-                return shape * gradient
-            return ufl.as_tensor(
-                [int(on) * shape * gradient[k, :] for k, on in enumerate(form.moves)]
-            )
-
-        r = gamma * high * shaped(ufl.grad(u) - g)
-        self._form, self._viscous_flux = form, r + (1 - gamma) * low * shaped(ufl.grad(u))
+        r = gamma * high * shaped(form, metric, ufl.grad(u) - g)
+        low_order = (1 - gamma) * low * shaped(form, metric, ufl.grad(u))
+        self._form, self._viscous_flux = form, r + low_order
         self._recoveries = [
-            (self._compile(ufl.inner(ufl.grad(u), z) * self._dx_recovery), Ghosted.of(g)),
-            (self._compile(ufl.inner(r, z) * dx), Ghosted.of(self._recovered_r)),
+            (ufl.inner(ufl.grad(u), z) * self._dx_recovery, Ghosted.of(g)),
+            (ufl.inner(r, z) * measure(grid, grid.rule), Ghosted.of(self._recovered_r)),
         ]
-        self._tested: dict[tuple[bool, bool], Any] = {}
+        self._compiled: dict[tuple, Any] = {}
 
-    def _compile(self, form: ufl.Form) -> Any:
-        return compat.compile_form(self._grid.comm, form, self._grid.jit_options)
+    def _compile(self, key: tuple, write: Callable[[], ufl.Form]) -> Any:
+        if key not in self._compiled:
+            grid = self._grid
+            self._compiled[key] = compat.compile_form(grid.comm, write(), grid.jit_options)
+        return self._compiled[key]
 
     @functools.cached_property
     def _broken(self) -> fem.FunctionSpace:
@@ -96,43 +102,48 @@ class FormBackend:
         element = basix.ufl.element("DG", grid.geometry.cell, grid.degree, lagrange_variant=variant)
         return fem.functionspace(grid.mesh, element)
 
-    @functools.cached_property
-    def _moments(self) -> Any:
-        """The form of each cell's moments of the flux, along the reference axes, and the source."""
+    def _moments(self, parts: Part) -> ufl.Form:
+        """Each cell's moments of the flux, along the reference axes, and of the source."""
         grid, form = self._grid, self._form
-        flux, source = form.own or (form.flux, form.source)
+        flux, source, _ = form.total(parts, for_own_rates=True)
         flux = ufl.dot(flux, ufl.JacobianInverse(grid.mesh).T)
-        parts = [flux[..., j] for j in range(grid.dim)]
-        terms = ufl.as_tensor([*parts, source + fem.Constant(grid.mesh, 0.0) * form.u])
+        axes = [flux[..., j] for j in range(grid.dim)]
+        terms = ufl.as_tensor([*axes, source + fem.Constant(grid.mesh, 0.0) * form.u])
         z = ufl.TestFunction(blocked(self._broken, terms.ufl_shape))
-        return self._compile(ufl.inner(terms, z) * measure(grid, grid.rule))
+        return ufl.inner(terms, z) * measure(grid, grid.rule)
 
-    def _answer(self, answers: Ghosted) -> None:
+    def _answer(self, answers: Ghosted, parts: Part) -> None:
         grid, width = self._grid, answers.array.shape[1]
-        moments = fem.assemble_vector(self._moments).array.reshape(-1, grid.dim + 1, width)
+        form = self._compile(("moments", parts), lambda: self._moments(parts))
+        moments = fem.assemble_vector(form).array.reshape(-1, grid.dim + 1, width)
         moments = moments[self._broken.dofmap.list[: grid.count]]
         own = np.einsum("jab,cbjk->cak", answer_matrices(grid), moments, optimize=True)
         np.add.at(answers.array, grid.dofs, own)
 
-    def _assemble(self, result: Ghosted | CellVector, galerkin: bool) -> None:
-        """Add the Galerkin terms, or else the stabilization."""
+    def _tested(self, by_cell: bool, parts: Part) -> ufl.Form:
+        """Some parts of the law, or if there are none, the stabilization."""
+        grid, u = self._grid, self._form.u
+        w = ufl.TestFunction(blocked(self._broken, u.ufl_shape) if by_cell else u.function_space)
+        if parts:
+            return galerkin_form(grid, self._form, parts, w)
+        form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery
+        return form - ufl.inner(self._viscous_flux, ufl.grad(w)) * measure(grid, grid.rule)
+
+    def _assemble(self, result: Ghosted | CellVector, parts: Part) -> None:
         grid, by_cell = self._grid, isinstance(result, CellVector)
-        if (by_cell, galerkin) not in self._tested:
-            u = self._form.u
-            w = ufl.TestFunction(
-                blocked(self._broken, u.ufl_shape) if by_cell else u.function_space
-            )
-            form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery
-            form -= ufl.inner(self._viscous_flux, ufl.grad(w)) * measure(grid, grid.rule)
-            form = galerkin_form(grid, self._form, w) if galerkin else form
-            self._tested[by_cell, galerkin] = self._compile(form)
+        form = self._compile(("tested", by_cell, parts), lambda: self._tested(by_cell, parts))
         if not by_cell:
-            fem.assemble_vector(result.array.reshape(-1), self._tested[by_cell, galerkin])
+            fem.assemble_vector(result.array.reshape(-1), form)
             return
-        loads = fem.assemble_vector(self._tested[by_cell, galerkin]).array
+        loads = fem.assemble_vector(form).array
         loads = loads.reshape(-1, len(result.array))[self._broken.dofmap.list[: grid.count]]
         for k, own in enumerate(result.array):
             own += to_lanes(loads[..., k], fill=0.0)
+
+    def _recover(self, use: int) -> None:
+        form, field = self._recoveries[use]
+        fem.assemble_vector(field.array.reshape(-1), self._compile(("recovery", use), lambda: form))
+        recover(self._mass, field, use)
 
     def refresh(self) -> None:
         """Nothing to do: the forms read the user's Functions and Constants themselves."""
@@ -140,23 +151,22 @@ class FormBackend:
     def add_to(
         self,
         result: Ghosted | CellVector,
-        galerkin: bool,
+        parts: Part,
         stabilization: Stabilization,
         answers: Ghosted | None = None,
     ) -> None:
-        """Add this rank's part of the stabilization, with or without the Galerkin terms."""
+        """Add this rank's share of some parts of the law, and of a stabilization."""
         if answers is not None:
-            self._answer(answers)
-        if galerkin:
-            self._assemble(result, True)
+            self._answer(answers, parts)
+        if parts:
+            self._assemble(result, parts)
         if not stabilization.viscous:
             return
         blend = self.blend * [[1], [stabilization.recovered], [1]]
         for function, values in zip(self._blend_functions, blend, strict=True):
             self._grid.set_cells(function, values)
-        for use, (form, field) in enumerate(self._recoveries):
-            field.array.fill(0.0)
-            if (stabilization.recovered, stabilization.symmetric)[use]:
-                fem.assemble_vector(field.array.reshape(-1), form)
-                recover(self._mass, field, use)
-        self._assemble(result, False)
+        for use, is_needed in enumerate((stabilization.recovered, stabilization.symmetric)):
+            self._recoveries[use][1].array.fill(0.0)
+            if is_needed:
+                self._recover(use)
+        self._assemble(result, Part.NONE)

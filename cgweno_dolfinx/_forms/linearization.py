@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._equations.weak_form import Part, WeakForm
 from cgweno_dolfinx._forms.backend import galerkin_form, measure
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
@@ -31,7 +31,7 @@ class Linearization:
         dx, dx_nodal = measure(grid, grid.rule), measure(grid, grid.nodal)
         flux = metric.tensor() * ufl.grad(v)
         diffusion = ufl.dot(flux, ufl.grad(w))
-        jacobian = -ufl.derivative(galerkin_form(grid, form, w), form.u, v)
+        jacobian = -ufl.derivative(galerkin_form(grid, form, Part.ALL, w), form.u, v)
         forms = [
             jacobian + low * diffusion * dx + high * diffusion * dx_nodal,
             high * ufl.dot(flux, z) * dx_nodal,

@@ -1,6 +1,7 @@
 """The right-hand side of ``_forms.backend``, from the compiled kernels."""
 
 import functools
+import itertools
 import weakref
 from collections.abc import MutableMapping
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._equations.weak_form import Part, WeakForm
 from cgweno_dolfinx._kernels.boundary import BoundaryIntegral
 from cgweno_dolfinx._kernels.cells import cell_tables, shape_table
 from cgweno_dolfinx._kernels.integral import CellIntegral, Point, inputs
@@ -41,32 +42,24 @@ class KernelBackend:
         form: WeakForm,
         metric: Metric,
     ) -> None:
-        self._grid, self._u, self._moves = grid, Ghosted.of(form.u), form.moves
+        self._grid, self._form, self._u = grid, form, Ghosted.of(form.u)
         width = self._u.array.shape[1]
-        self._point = point = Point(cell_tables(grid, grid.rule), width)
+        self._point = Point(cell_tables(grid, grid.rule), width)
         self._shapes = shape_table(grid, metric)
         self._recovery_rule, self._recovery_mass = recovery_rule, recovery_mass
         self._gradient, self._moments = (grid.vector(width * grid.dim) for _ in range(2))
-
-        pair = form.flux, form.source
-        terms = [form.translate(term) for term in (*pair, *(form.own or pair))]
-        tables = tables_of([node for term in terms for node in term])
-        known, self._table = _tables.setdefault(grid, {}), None
-        if tuple(tables) not in known:
-            self._table = Table(grid.cell_sites(grid.rule.points), tables)
-            known[tuple(tables)] = self._table.zeros()
-        self._tables = tables, known[tuple(tables)]
-        slopes = dict(zip(gradients(width, grid.dim), point.gradient, strict=True))
-        self._flux, self._source, *self._own = (graph.substitute(term, slopes) for term in terms)
-        self._boundary = [BoundaryIntegral(grid, form, *side) for side in form.boundary]
-
+        self._faces = {
+            part: [BoundaryIntegral(grid, form, face) for face in term.faces]
+            for part, term in form.terms.items()
+        }
+        self._tables: list[tuple[Table, np.ndarray]] = []
         self._blend = rows(3, batches(grid.count))
         self.blend = self._blend.reshape(3, batches(grid.count) * LANES)[:, : grid.count]
-        self._integrals: dict[tuple, CellIntegral] = {}
+        self._integrals: dict[tuple, tuple[CellIntegral | None, list[BoundaryIntegral]]] = {}
 
     @functools.cached_property
     def _cell_recovery(self) -> CellRecovery:
-        point = Point(cell_tables(self._grid, self._recovery_rule), len(self._moves))
+        point = Point(cell_tables(self._grid, self._recovery_rule), len(self._form.moves))
         return CellRecovery(point, self._recovery_mass)
 
     @functools.cached_property
@@ -76,38 +69,41 @@ class KernelBackend:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
-        if self._table is not None:
-            self._table.fill(self._tables[1])
-        for integral in self._boundary:
+        for table, values in self._tables:
+            table.fill(values)
+        for integral in itertools.chain(*self._faces.values()):
             integral.refresh()
 
     def add_to(
         self,
         result: Ghosted | CellVector,
-        galerkin: bool,
+        parts: Part,
         stabilization: Stabilization,
         answers: Ghosted | None = None,
     ) -> None:
-        """Add this rank's part of the stabilization, with or without the Galerkin terms."""
-        case = galerkin, stabilization, answers is not None
+        """Add this rank's share of some parts of the law, and of a stabilization."""
+        case = parts, stabilization, answers is not None
         if case not in self._integrals:
-            self._integrals[case] = self._integral(*case)
+            faces = [face for part, own in self._faces.items() if part in parts for face in own]
+            self._integrals[case] = self._integral(*case), faces
+        volume, faces = self._integrals[case]
         if stabilization.recovered:
             self._recovery.gradient(self._u, self._gradient)
         if stabilization.symmetric:
             self._moments.array.fill(0.0)
-        self._integrals[case](self._u, result, self._gradient, self._moments, answers)
-        for integral in self._boundary if galerkin else ():
+        if volume is not None:
+            volume(self._u, result, self._gradient, self._moments, answers)
+        for integral in faces:
             integral(result)
         if stabilization.symmetric:
             recovery = self._recovery if isinstance(result, Ghosted) else self._cell_recovery
             recovery.add_transpose(self._moments, result)
 
     def _integral(
-        self, galerkin: bool, stabilization: Stabilization, answers: bool
-    ) -> CellIntegral:
-        """(flux - r - low S grad u, grad w) + (source, w); and the moments (r, w)."""
-        point, dim, zero = self._point, self._grid.dim, graph.number(0)
+        self, parts: Part, stabilization: Stabilization, answers: bool
+    ) -> CellIntegral | None:
+        """(flux - r - low c S grad u, grad w) + (source, w); and the moments (r, w)."""
+        form, point, dim, zero = self._form, self._point, self._grid.dim, graph.number(0)
         gamma, high, low = blend = inputs("blend", 3)
         entries = inputs("shape", dim * (dim + 1) // 2 * bool(self._shapes.shape[1]))
         shape = np.full((dim, dim), zero)
@@ -115,27 +111,45 @@ class KernelBackend:
             shape[np.tril_indices(dim)] = shape.T[np.tril_indices(dim)] = entries
         else:
             np.fill_diagonal(shape, graph.number(1))
+        capacities = [form.translate(c)[0] for c in form.capacities or [1] * len(form.moves)]
+        weights = [c if moves else zero for c, moves in zip(capacities, form.moves, strict=True)]
 
         def viscous(factor: Node, vectors: list[Node]) -> list[Node]:
-            pairs = zip(np.repeat(self._moves, dim), point.times(shape, vectors), strict=True)
-            return [factor * part if moves else zero for moves, part in pairs]
+            pairs = zip(np.repeat(np.array(weights), dim), point.times(shape, vectors), strict=True)
+            return [factor * weight * part for weight, part in pairs]
 
-        flux, r = self._flux if galerkin else [zero] * len(self._flux), []
+        slopes = dict(zip(gradients(len(form.moves), dim), point.gradient, strict=True))
+        terms = *form.total(parts)[:2], *form.total(parts if answers else Part.NONE, True)[:2]
+        flux, source, *own = (graph.substitute(form.translate(term), slopes) for term in terms)
+        r = []
         if stabilization.viscous:
             flux = _less(flux, viscous((graph.number(1) - gamma) * low, point.gradient))
         if stabilization.recovered:
             r = viscous(gamma * high, _less(point.gradient, point.field))
             flux = _less(flux, r)
+        nodes = [*flux, *source, *own[0], *own[1]]
+        if not _if_any(nodes + r):
+            return None
         return CellIntegral(
             point,
-            _if_any(self._source) * galerkin,
+            _if_any(source),
             _if_any(flux),
             r * stabilization.symmetric,
-            (_if_any(self._own[1]) * answers, _if_any(self._own[0]) * answers),
-            self._tables,
+            (_if_any(own[1]), _if_any(own[0])),
+            self._tabulated(tables_of(nodes)),
             (entries, self._shapes),
             (blend, self._blend) if stabilization.viscous else None,
         )
+
+    def _tabulated(self, nodes: list[Node]) -> tuple[list[Node], np.ndarray]:
+        known = _tables.setdefault(self._grid, {})
+        same = next((key for key in known if set(key) == set(nodes)), tuple(nodes))
+        if same not in known:
+            table = Table(self._grid.cell_sites(self._grid.rule.points), nodes)
+            known[same] = table.zeros()
+            table.fill(known[same])
+            self._tables.append((table, known[same]))
+        return list(same), known[same]
 
 
 def _if_any(nodes: list[Node]) -> list[Node]:

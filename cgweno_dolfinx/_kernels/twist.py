@@ -6,30 +6,43 @@ two Jacobi sweeps stand in for the solve. Each conserves mass, and leaves a unif
 """
 
 import copy
+from typing import Any
 
 import numpy as np
+import ufl
 
 from cgweno_dolfinx._kernels.cells import cell_tables
 from cgweno_dolfinx._kernels.integral import weighted_mass
 from cgweno_dolfinx._simd.lanes import to_lanes
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 _SWEEPS = 2  # an even number keeps the result positive definite
 
 
-def twists(grid: Discretization) -> np.ndarray:
-    """The twist's share of the weights of the grid's rule: (cells, points)."""
-    return grid.weights(grid.rule) - grid.volumes[:, None] * grid.rule.weights
+def twists(measure: Measure) -> np.ndarray:
+    """The twist's share of the weights of a cellwise measure: (cells, points)."""
+    return (
+        measure.weights() - (measure.means * measure.grid.volumes)[:, None] * measure.rule.weights
+    )
+
+
+def twist_matrix(measure: Measure) -> Any:
+    """The mass matrix of those weights, assembled by PETSc."""
+    grid, jacobian = measure.grid, ufl.Jacobian(measure.grid.mesh)
+    volumes = grid.cell_function("volumes")
+    grid.set_cells(volumes, grid.volumes)
+    return measure.matrix(1 - volumes / ufl.sqrt(ufl.det(jacobian.T * jacobian)))
 
 
 class TwistedMass:
     """The approximate inverse of L + T."""
 
-    def __init__(self, grid: Discretization) -> None:
-        weights, self._sweeps = to_lanes(twists(grid), fill=0.0), _SWEEPS
+    def __init__(self, measure: Measure) -> None:
+        grid = measure.grid
+        weights, self._sweeps = to_lanes(twists(measure), fill=0.0), _SWEEPS
         self._multiply = weighted_mass(cell_tables(grid, grid.rule), 1, weights)
-        self._inverse = 1 / grid.integrals(grid.gauss).owned
+        self._inverse = 1 / measure.integrals().owned
         self._guess, self._product = grid.vector(), grid.vector()
         self._guess.array.fill(1.0)
         self._row_sums = self._twist().copy()

@@ -12,6 +12,7 @@ from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.lanes import load, rows, store, to_lanes
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
@@ -33,12 +34,13 @@ class Cellwise:
     """M and B on affine simplices, for vectors of ``width`` columns.
 
     Attributes:
-        shares: (owned dofs, 1): the reciprocal of the sum of |det J| over the cells at each.
+        shares: (owned dofs, 1): the reciprocal of the sum of c |det J| over the cells at each.
         total: Zeros, to which the cells add. Each method leaves them so.
     """
 
-    def __init__(self, grid: Discretization, width: int) -> None:
-        mass, sizes = _reference_mass(grid), grid.volumes / grid.gauss.weights.sum()
+    def __init__(self, measure: Measure, width: int) -> None:
+        grid = measure.grid
+        mass, sizes = _reference_mass(grid), measure.means * grid.volumes / grid.gauss.weights.sum()
         pair = [np.where(abs(m) > 1e-14 * m.max(), m, 0.0) for m in (mass, np.linalg.inv(mass))]
         self._tables = grid.batched_dofs, to_lanes(sizes, fill=0.0), compress(pair)
         self.shares, self.total = 1 / grid.assemble(sizes[:, None]).owned, grid.vector(width)

@@ -10,20 +10,20 @@ from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._mass.lattice import find_lattice
 from cgweno_dolfinx._mass.sparse import SparseMass, is_worth_factoring, suits_schwarz
 from cgweno_dolfinx._mass.swept import SweptMass, can_sweep
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 
 
-def choose_mass(
-    grid: Discretization, compiled: bool, petsc_options: Mapping[str, Any] | None
-) -> Mass:
+def choose_mass(measure: Measure, compiled: bool, petsc_options: Mapping[str, Any] | None) -> Mass:
     """PETSc's KSP, unless the kernels have a faster way and the user has not set it up."""
+    grid = measure.grid
     if grid.lumped:
-        return DiagonalMass(grid, grid.nodal if grid.geometry.affine else grid.gauss)
+        is_nodal = measure.is_plain and grid.geometry.affine
+        return DiagonalMass(grid.integrals(grid.nodal) if is_nodal else measure.integrals())
     if compiled and not petsc_options:
-        if (lattice := find_lattice(grid)) is not None:
+        if measure.is_plain and (lattice := find_lattice(grid)) is not None:
             return KroneckerMass(grid, lattice)
         if grid.dim < 3 and is_worth_factoring(grid):
-            return FactoredMass(grid)
-        if grid.dim == 3 and grid.degree > 1 and can_sweep(grid) and not suits_schwarz(grid):
-            return SweptMass(grid, is_exact=True)
-    return SparseMass(grid, petsc_options)
+            return FactoredMass(measure)
+        if grid.dim == 3 and grid.degree > 1 and can_sweep(measure) and not suits_schwarz(grid):
+            return SweptMass(measure, is_exact=True)
+    return SparseMass(measure, petsc_options)

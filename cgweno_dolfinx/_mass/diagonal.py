@@ -1,16 +1,19 @@
 """The lumped mass matrix."""
 
-from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.quadrature import Rule
+import numpy as np
+
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class DiagonalMass:
-    """Division by the integrals of the basis functions, as a rule gives them."""
+    """Division by the masses of the basis functions: the same for all columns, or each its own."""
 
-    def __init__(self, grid: Discretization, rule: Rule) -> None:
-        self._inverse = 1 / grid.integrals(rule).owned
+    def __init__(self, *masses: Ghosted) -> None:
+        self._inverse = 1 / np.hstack([column.owned for column in masses])
 
     def solve(self, vector: Ghosted, use: int) -> None:
         """Replace the owned rows by the solution for them."""
-        vector.scale(self._inverse)
+        if self._inverse.shape[1] == 1:
+            vector.scale(self._inverse)
+        else:
+            vector.owned *= self._inverse

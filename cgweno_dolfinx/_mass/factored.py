@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cgweno_dolfinx._mass.sparse import mass_matrix
 from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.linear import Matrices, compress
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
@@ -30,10 +29,10 @@ def factorize(matrix: Any, ordering: str) -> tuple[Any, np.ndarray, np.ndarray]:
 class FactoredMass:
     """Direct solves, for two columns at a time."""
 
-    def __init__(self, grid: Discretization) -> None:
+    def __init__(self, measure: Measure) -> None:
         from scipy import sparse
 
-        matrix = sparse.csr_array(mass_matrix(grid).getValuesCSR()[::-1])
+        matrix = sparse.csr_array(measure.matrix().getValuesCSR()[::-1])
         lower, self._inverse_diagonal, order = factorize(matrix, "MMD_AT_PLUS_A")
         self._lower, self._order = compress([lower]), order.astype(np.uint32)
         self._work, self._substitute = np.zeros(2 * len(order)), Pinned(_substitute)

@@ -6,26 +6,16 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 
 from cgweno_dolfinx._mass.options import configure, without_dashes
-from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 # Beyond these many dofs, by dimension, a factor's fill costs more than iterating does.
 _FACTOR_UP_TO = {1: np.inf, 2: 200_000, 3: 40_000}
 _SCHWARZ_UP_TO = {1: np.inf, 2: 5_000, 3: 1_000}  # dofs a rank
 _JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
-
-
-def mass_matrix(grid: Discretization) -> PETSc.Mat:
-    """The consistent mass matrix."""
-    u, w = ufl.TrialFunction(grid.space), ufl.TestFunction(grid.space)
-    form = u * w * ufl.dx(domain=grid.mesh, metadata=grid.rule.metadata())
-    matrix = compat.assemble_matrix(compat.compile_form(grid.comm, form, grid.jit_options))
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return matrix
 
 
 def is_worth_factoring(grid: Discretization) -> bool:
@@ -68,8 +58,8 @@ def _default_options(grid: Discretization) -> dict[str, Any]:
 class SparseMass:
     """A KSP on the mass matrix. An iterative one starts from the last solution of the same use."""
 
-    def __init__(self, grid: Discretization, petsc_options: Mapping[str, Any] | None) -> None:
-        matrix = mass_matrix(grid)
+    def __init__(self, measure: Measure, petsc_options: Mapping[str, Any] | None) -> None:
+        grid, matrix = measure.grid, measure.matrix()
         self._unit = matrix.getDiagonal().max()[1]  # PETSc's tests for a zero pivot are absolute
         matrix.scale(1 / self._unit)
         options, given = _default_options(grid), without_dashes(petsc_options)

@@ -6,12 +6,11 @@ cell's own answer: that is as accurate as the scheme, so they only need to settl
 
 import functools
 import itertools
-from typing import TypeGuard
 
 import numpy as np
 
 from cgweno_dolfinx._mass.cellwise import Cellwise
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 _FEW, _MANY = 0.1, 1e-14  # what they leave of the first guess's error
@@ -21,18 +20,23 @@ _TOPS = {2: (1.57, 1.83, 1.76, 1.74), 3: (1.81, 3.3, 2.91, 3.41)}
 _MARGIN = 1.05  # for an exact solve
 
 
-def can_sweep(grid: Discretization) -> bool:
+def can_sweep(measure: Measure) -> bool:
     """Whether ``SweptMass`` applies."""
-    return grid.geometry.is_simplex and grid.geometry.affine and grid.degree <= len(_TOPS[grid.dim])
+    grid = measure.grid
+    is_affine = grid.geometry.is_simplex and grid.geometry.affine and measure.is_cellwise
+    return is_affine and grid.degree <= len(_TOPS[grid.dim])
 
 
 class SweptMass:
     """An inverse that conserves mass. Without answers it is symmetric and positive definite."""
 
-    def __init__(self, grid: Discretization, is_exact: bool) -> None:
-        top, self.is_exact, self._has_answers = _TOPS[grid.dim][grid.degree - 1], is_exact, False
+    def __init__(self, measure: Measure, is_exact: bool) -> None:
+        grid = measure.grid
+        top, self._has_answers = _TOPS[grid.dim][grid.degree - 1], False
         self._roots = _roots(_MARGIN * top, _MANY) if is_exact else _roots(top, _FEW)
-        self._parts = functools.cache(lambda w: (Cellwise(grid, w), grid.vector(w), grid.vector(w)))
+        self._parts = functools.cache(
+            lambda w: (Cellwise(measure, w), grid.vector(w), grid.vector(w))
+        )
 
     def answers(self, width: int) -> Ghosted:
         """Zeros, for a back end to add the cells' answers to before the next solve."""
@@ -54,11 +58,6 @@ class SweptMass:
             cells.add(vector if start is None else defect, inverse=True)
             cells.collect(vector if root == 1 else guess, 1 / root, start)
             start = guess
-
-
-def wants_answers(mass: object) -> TypeGuard[SweptMass]:
-    """Whether a mass solver starts from the cells' own answers."""
-    return isinstance(mass, SweptMass) and not mass.is_exact
 
 
 def _roots(top: float, left: float) -> list[float]:

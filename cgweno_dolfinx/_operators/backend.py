@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._equations.weak_form import Part, WeakForm
 from cgweno_dolfinx._mass.base import Mass
-from cgweno_dolfinx._mass.swept import wants_answers
+from cgweno_dolfinx._operators.inertia import Masses
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
@@ -33,23 +33,25 @@ class Backend(Protocol):
     def add_to(
         self,
         result: Ghosted | CellVector,
-        galerkin: bool,
+        parts: Part,
         stabilization: Stabilization,
         answers: Ghosted | None = None,
     ) -> None:
-        """Add this rank's part of the stabilization, with or without the Galerkin terms.
+        """Add this rank's share of some parts of the law, and of a stabilization.
 
-        With them, on affine simplices, each cell can add to ``answers``; see ``answer_matrices``.
+        On affine simplices each cell can add to ``answers`` for the parts; see ``answer_matrices``.
         """
 
 
 def find_rate(
-    backend: Backend, mass: Mass, use: int, result: Ghosted, galerkin: bool, terms: Stabilization
+    backend: Backend, mass: Mass, use: int, result: Ghosted, parts: Part, terms: Stabilization
 ) -> None:
     """Set the owned rows of ``result`` to du/dt, for the terms that ``add_to`` is asked for."""
     result.array.fill(0.0)
-    answers = mass.answers(result.array.shape[1]) if galerkin and wants_answers(mass) else None
-    backend.add_to(result, galerkin, terms, answers)
+    answers = None
+    if parts and isinstance(mass, Masses) and mass.wants_answers:
+        answers = mass.answers(result.array.shape[1])
+    backend.add_to(result, parts, terms, answers)
     result.add_to_owners()
     mass.solve(result, use)
 
@@ -59,7 +61,8 @@ def choose_backend(wanted: str, grid: Discretization, form: WeakForm) -> str:
     if wanted == "forms":
         return wanted
     try:
-        for expression in form.flux, form.source, *(flux for _, flux in form.boundary):
+        flux, source, faces = form.total(Part.ALL)
+        for expression in flux, source, *(face.flux for face in faces):
             form.translate(expression)
         if grid.gdim > grid.dim:
             raise UntranslatableError("a surface has no compiled form")

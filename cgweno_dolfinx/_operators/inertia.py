@@ -1,83 +1,171 @@
 """Which mass matrices a scheme has on a mesh, and the quadrature that goes with them."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from cgweno_dolfinx._equations.traits import Traits
-from cgweno_dolfinx._kernels.twist import TwistedMass, twists
+from cgweno_dolfinx._kernels.twist import TwistedMass, twist_matrix, twists
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._mass.swept import SweptMass, can_sweep
+from cgweno_dolfinx._operators.linear import local_rows
+from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.quadrature import Rule
+from cgweno_dolfinx._space.measure import Measure
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _LEAST_ROW_SUM = 0.25  # of the nodal rule's weight; a smaller one would cut the step
 _IRREGULAR = 0.35  # from here on, what lumping misses adds much to the error
+_NO_ROW_SUM = 0.01
+_TOO_LIGHT = (
+    "the capacity varies so much within a cell that a node has next to no lumped mass, as on an "
+    "axis; give the scheme mass='consistent'"
+)
 
 
-class Masses(NamedTuple):
-    """The mass solver of du/dt; and the rule and the mass solver of the gradient recovery."""
+class Masses:
+    """The mass solver of du/dt, for the law's capacities. Making it settles the grid's rules.
 
-    rate: Mass
-    recovery_rule: Rule
-    recovery: Mass
+    Attributes:
+        plain: The same solver without a capacity.
+        recovery_rule, recovery: The rule and the mass solver of the gradient recovery.
+        wants_answers: Whether a solve starts from the cells' own answers.
+        is_twisted: Whether the matrix is that of ``TwistedMass``.
+    """
 
-    def unlumped(self, grid: Discretization) -> np.ndarray | None:
-        """The weights, (cells, points), of the part of the mass matrix that is not lumped."""
-        if isinstance(self.rate, TwistedMass):
-            return twists(grid)
-        return None if grid.lumped else grid.weights(grid.rule)
+    def __init__(
+        self,
+        parameters: Parameters,
+        traits: Traits,
+        compiled: bool,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        grid, self.measures = traits.terms.grid, traits.terms.measures
+        scheme, geometry = parameters.scheme, grid.geometry
+        self._options = compiled, petsc_options
+        lumped = _is_lumped(grid, parameters) and (
+            scheme.mass == "lumped" or min(map(_least_share, self.measures)) > _LEAST_ROW_SUM
+        )
+        may_twist = lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
+        twisted = may_twist and grid.irregularity() > _IRREGULAR
+        lumped &= not twisted or all(measure.is_cellwise for measure in self.measures)
+        self.is_twisted = twisted and lumped
+        is_published = scheme.preset == "published" and not lumped
+        grid.choose_rules(
+            lumped,
+            not (twisted or traits.terms.avoids_nodes),
+            parameters.overintegrate,
+            None if is_published else traits.flux_degree,
+        )
+        self.wants_answers = _may_sweep(self.measures, parameters, traits) and not petsc_options
+        self.plain = mass = self._solver(Measure(grid))
+        self.reweigh()
+        self.recovery_rule, self.recovery = grid.rule, mass
+        if lumped or scheme.recovery == "averaging":
+            if not geometry.is_simplex:
+                grid.check_orientation(grid.nodal)
+            self.recovery_rule = grid.nodal
+            if not (lumped and (geometry.affine or grid.rule is grid.nodal)):
+                self.recovery = DiagonalMass(grid.integrals(grid.nodal))
+
+    def _solver(self, measure: Measure) -> Any:
+        if self.is_twisted:
+            return TwistedMass(measure)
+        if self.wants_answers:
+            return SweptMass(measure, is_exact=False)
+        return choose_mass(measure, *self._options)
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        grid, measures = self.measures[0].grid, self.measures
+        self._solvers, self._levels = [self.plain], None
+        if not all(measure.is_uniform for measure in measures):
+            if grid.lumped and not min(map(_least_share, measures)) > _NO_ROW_SUM:
+                raise ValueError(_TOO_LIGHT)
+            self._solvers = [self._solver(measure) for measure in measures]
+            self._column = grid.vector()
+            PETSc.garbage_cleanup(grid.comm)
+        elif not all(measure.is_plain for measure in measures):
+            self._levels = np.array([measure.level for measure in measures])
+
+    def answers(self, width: int) -> Ghosted:
+        """See ``SweptMass``."""
+        return self._solvers[0].answers(width)
+
+    def solve(self, vector: Ghosted, use: int) -> None:
+        """Replace the owned rows by the solution for them."""
+        if len(self._solvers) == 1:
+            self._solvers[0].solve(vector, use)
+        else:
+            for solver, values in zip(self._solvers, vector.owned.T, strict=True):
+                self._column.owned[:, 0] = values
+                solver.solve(self._column, use)
+                values[:] = self._column.owned[:, 0]
+        if self._levels is not None:
+            vector.owned /= self._levels
+
+    def unlumped(self, measure: Measure) -> np.ndarray | None:
+        """The weights, (cells, points), of the part of a mass matrix that is not lumped."""
+        if self.is_twisted:
+            return twists(measure)
+        return None if measure.grid.lumped else measure.weights()
+
+    def rows(self, width: int) -> Any:
+        """This rank's rows of the matrix for all components, as ``local_rows`` gives them."""
+        from scipy import sparse
+
+        def of(measure: Measure) -> Any:
+            grid = measure.grid
+            if not grid.lumped:
+                return local_rows(measure.matrix())
+            dofs = grid.space.dofmap.index_map
+            diagonal, rest = measure.integrals().owned[:, 0], 0
+            if self.is_twisted:
+                rest = local_rows(twist_matrix(measure))
+                diagonal = diagonal - rest.sum(axis=1)
+            places = np.arange(*dofs.local_range), np.arange(dofs.size_local + 1)
+            return sparse.csr_array((diagonal, *places), (dofs.size_local, dofs.size_global)) + rest
+
+        each, selectors = list(map(of, self.measures)), np.eye(width)
+        selectors = selectors if len(each) > 1 else np.ones((1, width))
+        blocks = zip(each, map(sparse.csr_array, map(np.diag, selectors)), strict=True)
+        return sparse.csr_array(sum(sparse.kron(*pair, format="csr") for pair in blocks))
 
     def predictor(self) -> Mass:
         """What gives du/dt if one Jacobi sweep follows it."""
-        return self.rate.unfinished() if isinstance(self.rate, TwistedMass) else self.rate
+        other = copy.copy(self)
+        other._solvers = [s.unfinished() if self.is_twisted else s for s in self._solvers]
+        return other
 
 
-def settle_masses(
-    grid: Discretization,
-    parameters: Parameters,
-    traits: Traits,
-    compiled: bool,
-    petsc_options: Mapping[str, Any] | None,
-) -> Masses:
-    """Choose the grid's rules, and make the mass solvers."""
-    scheme, geometry, lumped = parameters.scheme, grid.geometry, _is_lumped(grid, parameters)
-    may_twist = lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
-    twisted = may_twist and grid.irregularity() > _IRREGULAR
-    is_published = scheme.preset == "published" and not lumped
-    grid.choose_rules(
-        lumped, not twisted, parameters.overintegrate, None if is_published else traits.flux_degree
-    )
-    mass: Mass
-    if twisted:
-        mass = TwistedMass(grid)
-    elif _may_sweep(grid, parameters, traits) and not petsc_options:
-        mass = SweptMass(grid, is_exact=False)
-    else:
-        mass = choose_mass(grid, compiled, petsc_options)
-    if not (lumped or scheme.recovery == "averaging"):
-        return Masses(mass, grid.rule, mass)
-    if not geometry.is_simplex:
-        grid.check_orientation(grid.nodal)
-    is_nodal = lumped and (geometry.affine or grid.rule is grid.nodal)
-    return Masses(mass, grid.nodal, mass if is_nodal else DiagonalMass(grid, grid.nodal))
-
-
-def _may_sweep(grid: Discretization, parameters: Parameters, traits: Traits) -> bool:
+def _may_sweep(measures: list[Measure], parameters: Parameters, traits: Traits) -> bool:
     """What sweeps leave must be damped. Recovery and positivity have no answers to start from."""
     scheme = parameters.scheme
     return (
         scheme.mass is None
         and scheme.recovery == "averaging"
         and parameters.omega > 0
-        and can_sweep(grid)
-        and not grid.lumped
+        and can_sweep(measures[0])
+        and (len(measures) == 1 or all(measure.is_uniform for measure in measures))
+        and not measures[0].grid.lumped
         and traits.terms.positive is None
     )
+
+
+def _least_share(measure: Measure) -> float:
+    """The least ratio of a node's mass in a cell to what the cell's mean capacity would give it."""
+    if measure.is_cellwise:
+        return 1.0
+    grid = measure.grid
+    shares = measure.cell_integrals() / Measure(grid).cell_integrals() / measure.means[:, None]
+    return -maxima(grid.comm, -shares.min(initial=np.inf))[0]
 
 
 def _is_lumped(grid: Discretization, parameters: Parameters) -> bool:

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._operators.backend import Backend, find_rate
 from cgweno_dolfinx._operators.sensing import Sensing
@@ -33,6 +34,7 @@ class Operator:
 
     Attributes:
         ranges: Those of the data, as last given.
+        stabilization: The terms of the scheme's method.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class Operator:
         self._state, self._terms, self._parameters = state, terms, sensing.parameters
         self.backend, self._mass, self.sensing, self.wave_speed = backend, mass, sensing, wave_speed
         method = self._parameters.scheme.method
-        self._stabilization, self._reference = STABILIZATIONS[method], terms.reference.value
+        self.stabilization, self._reference = STABILIZATIONS[method], terms.reference.value
         self._gamma, self._high, self._low = backend.blend
         self._gamma[:] = method != "lo"
         self._nu: np.ndarray | None = None
@@ -83,29 +85,42 @@ class Operator:
         np.minimum(parameters.omega * self._nu, cap, out=self._high)
         np.minimum(parameters.low_order_factor * self._nu, cap, out=self._low)
 
-    def residual(self, t: float, result: Ghosted, galerkin: bool = True) -> None:
-        """Set the owned rows of ``result`` to M du/dt, or part of it, for the last viscosities."""
+    def stabilize(self, t: float) -> Stabilization:
+        """Find gamma and the viscosities for a stage, if it has any; return the terms for it."""
+        stabilization = UNSTABILIZED if self._parameters.split else self.stabilization
+        if stabilization.viscous:
+            self.sense(t)
+            self.update_viscosity(t)
+        return stabilization
+
+    def residual(
+        self, t: float, result: Ghosted, parts: Part, stabilization: Stabilization
+    ) -> None:
+        """Set the owned rows of ``result`` to terms of M du/dt, for the last viscosities."""
         result.array.fill(0.0)
-        self._prepare(t, galerkin)
-        self.backend.add_to(result, galerkin, self._stabilization)
+        self.prepare(t, parts)
+        self.backend.add_to(result, parts, stabilization)
         result.add_to_owners()
 
     def __call__(
-        self, t: float, result: Ghosted, limiter: StageLimiter | None, boost: float, cap: np.ndarray
+        self,
+        t: float,
+        result: Ghosted,
+        parts: Part,
+        limiter: StageLimiter | None,
+        boost: float,
+        cap: np.ndarray,
     ) -> None:
         """Set the owned rows of ``result`` to du/dt. The state's ghosts must be up to date.
 
         The high-order viscosity is multiplied by ``boost``, but not raised above ``cap``.
         """
-        stabilization = UNSTABILIZED if self._parameters.split else self._stabilization
-        if stabilization.viscous:
-            self.sense(t)
-            self.update_viscosity(t)
-            if boost == 0:
-                stabilization = STABILIZATIONS["lo"]
-            elif boost != 1:
-                np.minimum(boost * self._high, cap, out=self._high)
-        self._rate(t, result, limiter, True, stabilization)
+        stabilization = self.stabilize(t)
+        if stabilization.viscous and boost == 0:
+            stabilization = STABILIZATIONS["lo"]
+        elif stabilization.viscous and boost != 1:
+            np.minimum(boost * self._high, cap, out=self._high)
+        self._rate(t, result, limiter, parts, stabilization)
 
     def dissipate(
         self, t: float, cap: np.ndarray, result: Ghosted, limiter: StageLimiter | None
@@ -113,24 +128,25 @@ class Operator:
         """As a call, for the stabilization alone, with no viscosity above ``cap``."""
         self.sense(t)
         self.update_viscosity(t, cap)
-        self._rate(t, result, limiter, False, self._stabilization)
+        self._rate(t, result, limiter, Part.NONE, self.stabilization)
 
     def _rate(
         self,
         t: float,
         result: Ghosted,
         limiter: StageLimiter | None,
-        galerkin: bool,
+        parts: Part,
         stabilization: Stabilization,
     ) -> None:
-        self._prepare(t, galerkin)
+        self.prepare(t, parts)
         if limiter is None:
-            find_rate(self.backend, self._mass, 3 - galerkin, result, galerkin, stabilization)
+            find_rate(self.backend, self._mass, 2 if parts else 3, result, parts, stabilization)
         else:
-            self.backend.add_to(limiter.loads, galerkin, stabilization)
-            limiter(result, galerkin)
+            self.backend.add_to(limiter.loads, parts, stabilization)
+            limiter(result, bool(parts))
 
-    def _prepare(self, t: float, galerkin: bool) -> None:
+    def prepare(self, t: float, parts: Part) -> None:
+        """Bring up to date what some parts of the law read: the time, and the outflow's state."""
         self._terms.set_time(t)
-        if galerkin and self._terms.outflow is not None:
+        if self._terms.outflow is not None and Part.FLUX in parts:
             self._terms.outflow.update()

@@ -18,10 +18,9 @@ from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._equations.weak_form import WeakForm
 from cgweno_dolfinx._forms.backend import FormBackend
 from cgweno_dolfinx._kernels.backend import KernelBackend
-from cgweno_dolfinx._mass.swept import wants_answers
 from cgweno_dolfinx._meshes.geometry import check_mesh
 from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
-from cgweno_dolfinx._operators.inertia import Masses, settle_masses
+from cgweno_dolfinx._operators.inertia import Masses
 from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._operators.sensing import Sensing
 from cgweno_dolfinx._operators.stiffness import Stiffness, find_stiffness
@@ -79,18 +78,20 @@ def set_up(
         parameters = dataclasses.replace(parameters, overintegrate=False)
     backend = choose_backend(backend, grid, form)
     compiled = backend == "kernels"
-    masses = settle_masses(grid, parameters, traits, compiled, petsc_options)
+    masses = Masses(parameters, traits, compiled, petsc_options)
     metric = choose_metric(traits, scheme.preset == "sharp")
+    if terms.avoids_nodes:
+        metric.points = terms.points()
 
     def create_backend(form: WeakForm, metric: Metric) -> Backend:
-        form = weak_form.for_own_rates(form, grid.degree) if wants_answers(masses.rate) else form
+        form = weak_form.for_own_rates(form, grid.degree) if masses.wants_answers else form
         kind = KernelBackend if compiled else FormBackend
         return kind(grid, masses.recovery_rule, masses.recovery, form, metric)
 
     sensing = Sensing(state, traits, parameters, compiled)
     speed, weak = WaveSpeed(state, traits, metric), create_backend(form, metric)
     stiffness = find_stiffness(terms, metric, masses, create_backend, parameters.split)
-    operator = Operator(state, terms, weak, masses.rate, sensing, speed)
+    operator = Operator(state, terms, weak, masses, sensing, speed)
     parts = masses, metric, stiffness, backend, create_backend, operator
     return Setup(state, terms, traits, form, sensing.parameters, *parts)
 

@@ -7,19 +7,19 @@ then shorten the step several times more than is needed.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import basix
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import CellMetric, Metric
 from cgweno_dolfinx._equations.terms import Terms
-from cgweno_dolfinx._equations.weak_form import WeakForm, of_nothing
+from cgweno_dolfinx._equations.weak_form import Part, WeakForm, of_nothing
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._operators.backend import Backend
 from cgweno_dolfinx._operators.inertia import Masses
 from cgweno_dolfinx._operators.lanczos import Lanczos
+from cgweno_dolfinx._operators.media import contrast, unevenness
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
@@ -31,18 +31,37 @@ _LANCZOS_MARGIN = 1.05  # its estimate comes from below
 _SLIGHT_SQUEEZE = 1.5
 
 
-class Stiffness(NamedTuple):
+class Stiffness:
     """mu for each owned cell, in one or two rows, each of which is a valid choice.
+
+    With a capacity c, the terms and the mass both have the weight c.
 
     Attributes:
         plain: That of (grad u, grad w), which also bounds the advective term.
         viscous: That of the artificial viscosity.
-        diffusive: The metrics in which to measure the diffusivity, each with its own.
+        metrics, diffusive: The metrics in which to measure the diffusivity, each with its own.
+        unevenness: By how much the capacity's variation within each cell raises all of them.
     """
 
-    plain: np.ndarray
-    viscous: np.ndarray
-    diffusive: list[tuple[Metric, np.ndarray]]
+    def __init__(
+        self,
+        masses: Masses,
+        plain: np.ndarray,
+        viscous: np.ndarray,
+        diffusive: list[tuple[Metric, np.ndarray]],
+    ) -> None:
+        self._masses, self.metrics = masses, [metric for metric, _ in diffusive]
+        self._unweighted = plain, viscous, [rows for _, rows in diffusive]
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        (plain, viscous, diffusive), measures = self._unweighted, self._masses.measures
+        is_local = self._masses.recovery_rule is measures[0].grid.nodal
+        self.unevenness = factor = functools.reduce(np.maximum, map(unevenness, measures))
+        between = functools.reduce(np.maximum, (contrast(m, is_local) for m in measures))
+        self.plain, self.viscous = factor * plain, factor * between * viscous
+        self.diffusive = [factor * rows for rows in diffusive]
 
 
 def find_stiffness(
@@ -54,15 +73,16 @@ def find_stiffness(
 ) -> Stiffness:
     """The stiffness of a scheme that measures its viscosity in ``metric``."""
     steps = _FEWER_STEPS if is_split and terms.diffusivity is None else _LANCZOS_STEPS
-    measure = functools.partial(_stiffness, terms, masses.rate, create_backend, steps)
+    measure = functools.partial(_stiffness, terms, masses.plain, create_backend, steps)
     # Averaging is no orthogonal projection, so its term can be stiffer than plain viscosity.
-    each = measure(metric, ["lo", "ho"] if masses.recovery is not masses.rate else ["lo"])
+    each = measure(metric, ["lo", "ho"] if masses.recovery is not masses.plain else ["lo"])
     diffusive = [] if terms.diffusivity is None else [(metric, each[0])]
     if terms.diffusivity is not None and not metric.is_isotropic:
-        physical, is_matrix = Metric(terms.grid), len(terms.diffusivity.ufl_shape) == 2
+        physical, is_matrix = Metric(terms.grid), bool(terms.diffusivities[0].ufl_shape)
+        physical.points = terms.points()
         is_matrix &= isinstance(metric, CellMetric)  # only then can it be stretched with the cells
         diffusive = [*diffusive * is_matrix, (physical, measure(physical, ["lo"])[0])]
-    return Stiffness(each[0], each.max(axis=0), diffusive)
+    return Stiffness(masses, each[0], each.max(axis=0), diffusive)
 
 
 def _stiffness(
@@ -125,7 +145,7 @@ def _viscous_term(
 ) -> None:
     backend.blend[0], backend.blend[1:] = stabilization.recovered, -viscosities
     result.array.fill(0.0)
-    backend.add_to(result, False, stabilization)
+    backend.add_to(result, Part.NONE, stabilization)
     result.add_to_owners()
 
 

@@ -27,7 +27,8 @@ class WaveSpeed:
     def __init__(self, state: State, traits: Traits, metric: Metric) -> None:
         grid = state.grid
         try:
-            speeds = dict.fromkeys(metric.speed(traits.terms, v) for v in traits.velocities)
+            each = enumerate(traits.velocities)
+            speeds = dict.fromkeys(metric.speed(traits.terms, v, k) for k, v in each)
         except UntranslatableError as error:
             raise ValueError(
                 f"the wave speed cannot be bounded, because {error}; "

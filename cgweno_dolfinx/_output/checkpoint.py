@@ -20,6 +20,7 @@ from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.state import Clock, State
 
 _SECONDS = 60.0
+_STEPS = ("previous_step", "accurate_step")  # JSON has no infinity
 
 
 class Checkpoint(Callback):
@@ -48,12 +49,8 @@ class Checkpoint(Callback):
         clock, fields = solver._state.save()
         dofs = grid.dofs[:, _node_order(grid)]
         rows = np.hstack([_corners(grid), *fields.T[:, dofs]])
-        previous = clock.previous_step if clock.previous_step < math.inf else None
-        header = {
-            **_identity(solver._state),
-            **dataclasses.asdict(clock),
-            "previous_step": previous,
-        }
+        header = {**_identity(solver._state), **dataclasses.asdict(clock)}
+        header |= {step: None for step in _STEPS if header[step] == math.inf}
         self._check_path(grid.comm)
         checkpoint_file.write(grid.comm, self.path, header, _row_numbers(grid), rows)
         self._saved_at, self._saved_step = time.monotonic(), solver.steps
@@ -81,7 +78,8 @@ class Checkpoint(Callback):
                 f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere"
             )
         header.setdefault("origin", min(0.0, header["t"]))
-        header["previous_step"] = header["previous_step"] or math.inf
+        header.setdefault("crossed", {})
+        header |= {step: header.get(step) or math.inf for step in _STEPS}
         clock = Clock(*(header[field.name] for field in dataclasses.fields(Clock)))
         solver._state.restore(clock, fields)
         solver.run(solver.t)  # which takes no step, but brings gamma up to date

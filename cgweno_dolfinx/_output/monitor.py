@@ -2,6 +2,7 @@
 
 import csv
 import io
+import numbers
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -25,9 +26,9 @@ _COLUMNS = ("t", "step", "mass", "min", "max", "energy", "troubled")
 class Monitor(Recorder):
     """Logs t, step, mass, min, max, energy, troubled and the probes to a CSV file.
 
-    ``min`` and ``max`` are of the dof values, ``energy`` is the integral of u^2 / 2, and
-    ``troubled`` is the share of cells with gamma below 1/2. The log is extended or started afresh
-    as a ``VTKOutput`` series is.
+    ``mass`` is the integral of c u and ``energy`` that of u^2 / 2; ``min`` and ``max`` are of the
+    dof values; ``troubled`` is the share of cells with gamma below 1/2. The log is extended or
+    started afresh as a ``VTKOutput`` series is.
 
     For a system, each component has the columns ``NAME_total``, ``NAME_min`` and ``NAME_max``, each
     derived field the last two, and each probe one column ``PROBE_NAME`` for each of them all.
@@ -37,6 +38,9 @@ class Monitor(Recorder):
         interval: The time between rows; by default every step.
         probes: Points at which to log u, by the name of their column. A name that a spreadsheet
             would run as a formula is written with an apostrophe before it.
+        fluxes: Tags or names of the law's ``facet_tags``. Each has the columns ``TAG_flux``, the
+            present inward flux there, and ``TAG_entered``, its integral over the steps so far; for
+            a system, ``TAG_NAME_flux`` and so on.
     """
 
     def __init__(
@@ -45,11 +49,13 @@ class Monitor(Recorder):
         interval: float | None = None,
         *,
         probes: Mapping[str, Sequence[float]] | None = None,
+        fluxes: Sequence[int | str] = (),
     ) -> None:
         super().__init__(interval)
         if not isinstance(probes, Mapping | None):
             raise TypeError(f"probes must be a dictionary from names to points; got {probes!r}")
         self._path, self._points = Path(path).expanduser(), dict(probes or {})
+        self._tags = [fluxes] if isinstance(fluxes, str | numbers.Integral) else list(fluxes)
         _checked([*_COLUMNS, *map(str, self._points)])
 
     def _open(self, solver: Solver) -> float | None:
@@ -59,6 +65,7 @@ class Monitor(Recorder):
             str(name): _probe(self._fields.space, self._sampler.geometry, name, point)
             for name, point in self._points.items()
         }
+        solver._stepper.ledger.watch(self._tags)
         self._header = _checked([name for name, _ in self._row(solver)])
         rows = []
         with collective(comm):
@@ -72,6 +79,9 @@ class Monitor(Recorder):
     def _row(self, solver: Solver) -> list[tuple[str, float]]:
         comm, count = solver.u.function_space.mesh.comm, self._sampler.geometry.count
         *totals, energy = self._sampler.mass_and_energy()
+        if self._tags or solver._law.capacity is not None:
+            masses, fluxes = solver._stepper.balance()
+            totals = masses.tolist()
         fields, columns = self._fields, self._fields.columns()
         troubled, cells = sums(comm, np.count_nonzero(solver.gamma.x.array[:count] < 0.5), count)
         row = [("t", float(solver.t)), ("step", solver.steps)]
@@ -89,7 +99,13 @@ class Monitor(Recorder):
         ]
         found = maxima(comm, *(value for _, value in readings))
         row.append(("troubled", troubled / cells))
-        return row + [(name, value) for (name, _), value in zip(readings, found, strict=True)]
+        row += [(name, value) for (name, _), value in zip(readings, found, strict=True)]
+        for tag in map(str, self._tags):
+            amounts = fluxes[tag].tolist(), solver._state.clock.crossed[tag]
+            for name, flux, entered in zip(columns, *amounts, strict=False):
+                stem = tag + f"_{name}" * fields.is_system
+                row += [(f"{stem}_flux", flux), (f"{stem}_entered", entered)]
+        return row
 
     def _record(self, solver: Solver) -> None:
         comm, row = solver.u.function_space.mesh.comm, [value for _, value in self._row(solver)]
@@ -115,7 +131,9 @@ class Monitor(Recorder):
 def _checked(names: list[str]) -> list[str]:
     header = [_as_text(name) for name in names]
     if len(set(header)) < len(header):
-        raise ValueError(f"the columns {header} repeat a name; rename the probe")
+        raise ValueError(
+            f"the columns {header} repeat a name; rename the probe, or give each tag once"
+        )
     return header
 
 

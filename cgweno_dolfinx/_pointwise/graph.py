@@ -186,7 +186,7 @@ def polynomial_degree(root: Node, kind: Depends, input_degree: Callable[[Node], 
             degree[node] = 0
         elif node.operation == "input":
             degree[node] = input_degree(node)
-        elif node.operation in ("add", "sub"):
+        elif node.operation in ("add", "sub") or not any(below):
             degree[node] = max(below)
         elif node.operation in ("mul", "square"):
             degree[node] = below[0] + below[-1]

@@ -39,6 +39,9 @@ class Program:
             and ``tables_of(outputs)``.
         targets: Where the outputs go, if not to registers.
         points: For how many points one run works.
+
+    Attributes:
+        changing: The registers that ``current`` sets.
     """
 
     def __init__(
@@ -71,11 +74,11 @@ class Program:
             if not node.depends:
                 self.tape.registers[register[node]] = node.value
         changing = [node for node in uniform if node.depends]
-        self._changing = [register[node] for node in changing]
+        self.changing = [register[node] for node in changing]
         self._evaluate = graph.evaluator(changing)
 
     def current(self, value_of: Callable[[Node], float] = constant_value) -> Tape:
         """The tape, with the present values of the time and the Constants."""
-        if self._changing:
-            self.tape.registers[self._changing] = np.array(self._evaluate(value_of))[:, None]
+        if self.changing:
+            self.tape.registers[self.changing] = np.array(self._evaluate(value_of))[:, None]
         return self.tape

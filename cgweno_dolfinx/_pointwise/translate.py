@@ -6,10 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from cgweno_dolfinx._pointwise.graph import Depends, Node, apply, call, inputs, number, variable
+from cgweno_dolfinx._pointwise.graph import (
+    Depends,
+    Node,
+    apply,
+    call,
+    inputs,
+    number,
+    polynomial_degree,
+    variable,
+)
 from cgweno_dolfinx._pointwise.records import Reading
 
 _SAME_MEANING = {
@@ -77,6 +86,15 @@ def components_in(*roots: Node) -> list[int]:
 def inverse_frame(entry: int) -> Node:
     """The input for an entry, counted by rows, of the inverse of ``Geometry.frames``."""
     return variable(Source("inverse frame", (entry,)), Depends.SPACE)
+
+
+def degree_in_space(root: Node) -> float:
+    """A graph's degree within an affine cell; infinite if it is no polynomial."""
+
+    def of_input(node: Node) -> float:
+        return 1 if node.value.kind == "x" else estimate_total_polynomial_degree(node.value.origin)
+
+    return polynomial_degree(root, Depends.SPACE, of_input)
 
 
 def constant_value(node: Node) -> float:

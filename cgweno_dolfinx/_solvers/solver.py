@@ -10,13 +10,17 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
+from cgweno_dolfinx._mass.options import without_dashes
 from cgweno_dolfinx._operators.setup import set_up
 from cgweno_dolfinx._runtime.parallel import collective, maxima
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 from cgweno_dolfinx._solvers.callback import Callback
 from cgweno_dolfinx._stepping.guards import deferred_signals
+from cgweno_dolfinx._stepping.outlook import Stepping
 from cgweno_dolfinx._stepping.stepper import Stepper
 from cgweno_dolfinx._stepping.tableaux import TABLEAUX, default_integrator
+
+_STEPPINGS = {"auto": None} | {kind.value: kind for kind in Stepping}
 
 
 def _on_clock(name: str) -> Any:
@@ -37,9 +41,12 @@ class Solver:
         integrator: ``"ssprk2"``, ``"ssprk3"``, ``"ssprk4"``, ``"rk4"``, ``"rk94"`` or ``"rk5"``.
             The default has order min(p + 1, 5), and at least 4 with ``Scheme.sharp``. For a law
             with ``positive`` it is one of the first three, which alone keep every stage admissible.
+        stepping: ``"explicit"``; ``"implicit"`` in the diffusion and the source; or ``"split"``,
+            which integrates the source at each node by itself. ``"auto"`` chooses for each step.
         backend: ``"kernels"`` is compiled and fast; ``"forms"`` assembles UFL forms. ``"auto"``
             takes the first wherever it applies, and logs why when it does not.
-        petsc_options: Options for the KSP of the mass solves, without a prefix.
+        petsc_options: Options for the KSP of the mass solves, without a prefix; and with the
+            prefix ``implicit_``, for that of the implicit stages.
         jit_options: Options for DOLFINx's form compiler.
 
     Attributes:
@@ -63,17 +70,23 @@ class Solver:
         scheme: Scheme = Scheme(),  # noqa: B008 (it is frozen)
         *,
         integrator: str | None = None,
+        stepping: str = "auto",
         backend: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: dict | None = None,
     ) -> None:
         if integrator is not None and integrator not in TABLEAUX:
             raise ValueError(f"integrator is {integrator!r}; use one of {tuple(TABLEAUX)}")
-        self._setup = setup = set_up(law, u, scheme, backend, petsc_options, jit_options)
+        if stepping not in _STEPPINGS:
+            raise ValueError(f"stepping is {stepping!r}; use one of {tuple(_STEPPINGS)}")
+        options = without_dashes(petsc_options)
+        keys = [key for key in options if key.startswith("implicit_")]
+        implicit = {key.removeprefix("implicit_"): options.pop(key) for key in keys}
+        self._setup = setup = set_up(law, u, scheme, backend, options, jit_options)
         self._law, self._state, self._comm = law, setup.state, setup.state.grid.comm
         self.u, self.gamma, self.backend = u, setup.state.gamma, setup.backend
         integrator = integrator or default_integrator(setup.parameters, setup.traits)
-        self._stepper = Stepper(setup, TABLEAUX[integrator])
+        self._stepper = Stepper(setup, TABLEAUX[integrator], _STEPPINGS[stepping], implicit)
         self._stepper.sense()
 
     def step(self, dt: float | None = None) -> float:
@@ -104,7 +117,8 @@ class Solver:
 
         Raises:
             TimeoutError: ``wall_time`` ran out. The callbacks have written their last output.
-            FloatingPointError: The solution blew up. ``u`` stays at the last good step.
+            FloatingPointError: The solution blew up, or a solve failed however short the step.
+                ``u`` stays at the last good step.
         """
         _check_step(dt)
         self._state.clock.check()

@@ -12,6 +12,7 @@ from ufl.algorithms import expand_derivatives
 
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
+from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._forms.linearization import Linearization
 from cgweno_dolfinx._mass.options import configure
 from cgweno_dolfinx._operators.setup import Setup, set_up
@@ -148,7 +149,7 @@ class _Iteration:
         """Set the vector ``_residual`` to -R, and return its 2-norm and its 1-norm."""
         with np.errstate(all="ignore"):
             self.load(values)
-            self._operator.residual(0.0, self._work)
+            self._operator.residual(0.0, self._work, Part.ALL, self._operator.stabilization)
         self._residual.array_w[:] = residual = -self._work.owned[:, 0]
         squares, sizes = sums(self._comm, residual @ residual, abs(residual).sum())
         return np.array([np.sqrt(squares), sizes])

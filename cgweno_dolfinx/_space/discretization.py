@@ -17,6 +17,8 @@ from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal
 from cgweno_dolfinx._space.validity import check_untangled
 from cgweno_dolfinx._space.vectors import Ghosted
 
+_HAIR = 1e-7
+
 
 class Discretization:
     """A Gauss-Lobatto space and what is derived from it. Cell arrays cover the owned cells.
@@ -28,6 +30,7 @@ class Discretization:
             of a basis function on any cell.
         nodal: A rule on the nodes.
         rule, facet_rule: The rules of the weak form. For collocation, ``rule`` is ``nodal``.
+        bend: The degree of det J.
         lumped: Whether the mass matrix is replaced by its row sums.
         sizes: h_e: the edge of a cube, or the legs of a right simplex, with the cell's volume.
         boundary: (facets, 2): the cell and local number of each facet without a neighbour.
@@ -45,7 +48,7 @@ class Discretization:
 
         bend = 0 if geometry.affine else self.dim * (geometry.element.degree - 1)
         bend += 0 if geometry.affine or geometry.is_simplex else self.dim - 1
-        self._bend = bend  # the degree of det J
+        self.bend = bend
         self.rule = self.gauss = gauss_rule(geometry.cell, degree + max(degree, bend))
         self.nodal = nodal_rule(self.element)
         self.facet_rule = facet_rule(geometry.cell, degree + max(degree + 1, bend), lobatto=False)
@@ -78,7 +81,7 @@ class Discretization:
         geometry, p, self.lumped = self.geometry, self.degree, lumped
         linear = 0 if geometry.affine else geometry.element.degree  # the degree of x
         velocity = 0 if geometry.affine or flux_degree is None else max(flux_degree - linear, 0)
-        exact = p + self._bend + max(velocity, linear)  # for a linear solution in a linear flow
+        exact = p + self.bend + max(velocity, linear)  # for a linear solution in a linear flow
         if (
             lumped
             and may_collocate
@@ -88,8 +91,8 @@ class Discretization:
             self.rule, self.facet_rule = self.nodal, facet_rule(geometry.cell, 2 * p - 1, True)
             return
         if lumped or flux_degree is None:
-            exact = p + self._bend + velocity
-        if (degree := max(exact, 2 * (p + overintegrate))) > p + max(p, self._bend):
+            exact = p + self.bend + velocity
+        if (degree := max(exact, 2 * (p + overintegrate))) > p + max(p, self.bend):
             self.rule = gauss_rule(geometry.cell, degree)
             self.facet_rule = facet_rule(geometry.cell, max(degree, 2 * p + 1), lobatto=False)
 
@@ -110,7 +113,7 @@ class Discretization:
         ratios = self.integrals(self.gauss).owned / self.integrals(self.nodal).owned
         return -maxima(self.comm, -ratios.min(initial=np.inf))[0]
 
-    def weights(self, rule: Rule, cells: slice = slice(None)) -> np.ndarray:
+    def weights(self, rule: Rule, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The rule's weights in physical cells: (cells, points)."""
         jacobians = self.geometry.jacobians(self.geometry.distinct(rule.points), cells)
         return abs(invert(jacobians)[1]) * rule.weights
@@ -142,17 +145,27 @@ class Discretization:
         """A PETSc vector of the owned dofs."""
         return PETSc.Vec().createMPI((self.space.dofmap.index_map.size_local, None), comm=self.comm)
 
-    def integrals(self, rule: Rule, space: fem.FunctionSpace | None = None) -> Ghosted:
-        """The integral, by ``rule``, of each basis function of this space or another."""
+    def integrals(
+        self, rule: Rule, space: fem.FunctionSpace | None = None, density: np.ndarray | None = None
+    ) -> Ghosted:
+        """The integral, by ``rule``, of each basis function of this space or another.
+
+        A ``density`` has the shape (cells, points or 1).
+        """
         space = self.space if space is None else space
         basis = space.ufl_element().basix_element.tabulate(0, rule.points)[0, :, :, 0]
         result = Ghosted(space.dofmap.index_map)
         for part in chunks(self.count, len(basis)):
-            shares = self.weights(rule, part) @ basis
+            shares = self.weights(rule, part) * (1 if density is None else density[part]) @ basis
             np.add.at(result.array[:, 0], space.dofmap.list[part].ravel(), shares.ravel())
         result.add_to_owners()
         result.update_ghosts()
         return result
+
+    @property
+    def inner_nodes(self) -> np.ndarray:
+        """The nodes, moved into the cell by a hair, where a formula gives that cell's own value."""
+        return self.element.points + _HAIR * (self.geometry.midpoint - self.element.points)
 
     @functools.cached_property
     def batched_dofs(self) -> np.ndarray:

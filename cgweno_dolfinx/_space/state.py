@@ -20,6 +20,8 @@ class Clock:
     Attributes:
         previous_step: The last step that was proposed.
         origin: When the run began.
+        accurate_step: The longest implicit step that is thought to be accurate.
+        crossed: For each tag that is watched, how much of each component has entered there.
     """
 
     t: float = 0.0
@@ -27,6 +29,8 @@ class Clock:
     stages: int = 0
     previous_step: float = math.inf
     origin: float = 0.0
+    accurate_step: float = math.inf
+    crossed: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._last_set, self._carry = self.t, 0.0

@@ -1,5 +1,8 @@
 """The fixed and the local bounds of all components, applied after a step."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 from cgweno_dolfinx._operators.setup import Setup
@@ -9,6 +12,9 @@ from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.guards import BoundsCheck
 from cgweno_dolfinx._stepping.limiter import Limiter
 from cgweno_dolfinx._stepping.local_bounds import LocalBounds
+from cgweno_dolfinx._stepping.outlook import Stepping
+from cgweno_dolfinx._stepping.reach import Reach
+from cgweno_dolfinx._stepping.reactions import Reactions
 from cgweno_dolfinx._stepping.shares import Shares
 from cgweno_dolfinx._stepping.spreading import Spreading
 from cgweno_dolfinx._stepping.tableaux import Tableau
@@ -17,12 +23,16 @@ from cgweno_dolfinx._stepping.tableaux import Tableau
 class Bounds:
     """Limits each component by itself, which conserves the mass of each."""
 
-    def __init__(self, setup: Setup, forcing: Forcing, tableau: Tableau) -> None:
+    def __init__(
+        self, setup: Setup, forcing: Forcing, tableau: Tableau, reactions: Reactions
+    ) -> None:
         state, parameters = setup.state, setup.parameters
         self._state, self._operator = state, setup.operator
         pairs = parameters.bounds(state.width)
         self._check = BoundsCheck(state, setup.terms, pairs) if parameters.scheme.bounds else None
-        shares, spreading = Shares(state.grid, state.given).components(), Spreading(state.grid)
+        self._shares = shares = Shares(setup.terms.measures, state.given).components()
+        spreading = Spreading(state.grid)
+        self._make_reach = functools.partial(Reach, setup, forcing, reactions)
         self._limiters = [
             Limiter(state.grid, own, spreading, *pair, setup.traits.keeps_range)
             for own, pair in zip(shares, pairs, strict=True)
@@ -35,6 +45,13 @@ class Bounds:
                 LocalBounds(state.grid, forcing, own, k, self._extremes)
                 for k, own in enumerate(shares)
             ]
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        for shares in self._shares:
+            shares.reweigh()
+        if self._local:
+            self._characteristics.reweigh()
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -53,30 +70,43 @@ class Bounds:
         if self._check is not None:
             self._check.check_inflow(t)
 
-    def write(self, t: float, dt: float, rings: int, extremes: Ranges, locally: bool) -> None:
-        """Give the state after a step to the user's ``u``, and limit it there.
-
-        Args:
-            t, dt: The step.
-            rings: How many layers of cells a wave can have crossed.
-            extremes: The ranges of the state.
-            locally: Whether local bounds apply, if the scheme has them.
-        """
-        limits: list[np.ndarray | None] = [None] * len(self._limiters)
-        if locally and self._local:
-            self._characteristics.find_extremes(t, dt, self._extremes)
-            self._extremes[..., 2] = self._operator.sensing.discords()
-            for local in self._local:
-                local.find_inflow(t, dt)
-            for k, (low, high) in enumerate(self._operator.ranges):
-                limits[k] = self._local[k](dt, rings, high - low)
+    def write(self, extremes: Ranges) -> None:
+        """Give the state, which has these ranges, to the user's ``u``; apply the fixed bounds."""
         self._state.write()
-        for local in self._local if locally else ():
+        self._limit(extremes, [None] * len(self._limiters))
+
+    def write_locally(self, extremes: Ranges, dt: float, rings: int, stepping: Stepping) -> None:
+        """Likewise with any local bounds, after a step in which waves cross ``rings`` cells."""
+        if not self._local:
+            return self.write(extremes)
+        t, has_source = self._state.clock.t, stepping is not Stepping.SPLIT
+        self._characteristics.find_extremes(t, dt, has_source, self._extremes)
+        self._extremes[..., 2] = self._operator.sensing.discords()
+        self._state.write()
+        if stepping is Stepping.IMPLICIT:
+            self._characteristics.present_extremes(self._reach.arrived)
+            self._reach.forget_fast_cells(dt, self._extremes)
+        for local in self._local:
+            local.find_inflow(t, dt)
+        for local in self._local:
+            local.admit_inflow(dt)
+        if stepping is Stepping.IMPLICIT:
+            self._reach.widen(t, dt, self._operator.ranges, self._extremes)
+        pairs = zip(self._local, self._operator.ranges, strict=True)
+        limits = [local(rings, high - low) for local, (low, high) in pairs]
+        for local in self._local:
             local.level_ripples()
+        self._limit(extremes, limits)
+
+    def _limit(self, extremes: Ranges, limits: Sequence[np.ndarray | None]) -> None:
         for limiter, ends, own in zip(
             self._limiters, self._users_ranges(extremes), limits, strict=True
         ):
             limiter(*ends, own)
+
+    @functools.cached_property
+    def _reach(self) -> Reach:
+        return self._make_reach()
 
     def _users_ranges(self, of_state: Ranges) -> Ranges:
         state = self._state

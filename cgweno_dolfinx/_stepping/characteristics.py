@@ -1,4 +1,4 @@
-"""How values change as they are carried: du/dt = s - div f, with the divergence taken at fixed u.
+"""How values change as they are carried: c du/dt = s - div f, with the divergence taken at fixed u.
 
 Each value is followed through a step in its place, by the step's own Runge-Kutta method. So a
 plateau that decays or is compressed takes its bounds along, neither clipped nor free to ring.
@@ -34,6 +34,7 @@ class _Rates(NamedTuple):
     """du/dt at the points of the cells.
 
     Attributes:
+        has_source: Whether to count the source.
         source: From u and the tables to the source. Its registers are (stages, count, LANES).
         tables: (batches, points * values, LANES).
         dofs: (batches, points, LANES): the row of ``compression`` for each point.
@@ -41,6 +42,7 @@ class _Rates(NamedTuple):
         centers: (components,).
     """
 
+    has_source: bool
     source: Tape
     tables: np.ndarray
     dofs: np.ndarray
@@ -56,12 +58,10 @@ class Characteristics:
         self._terms, self._u = terms, state.solution
         self._compression = Compression(setup) if traits.may_compress else None
         width = state.width
-        sources = (
-            [graph.number(0)] * width if terms.source is None else terms.translate(terms.source)
-        )
+        sources = [graph.number(0)] * width if terms.source is None else terms.supplies()
 
         # A source may hide between the nodes. Where it is sampled, the nearest node gives u.
-        points = nodes = grid.element.points
+        points = nodes = terms.points(nodal=True)
         if any(s.depends & Depends.SPACE for s in sources) and grid.rule is not grid.nodal:
             points = np.vstack([nodes, grid.rule.points])
         nearest = np.linalg.norm(points[:, None] - nodes, axis=-1).argmin(axis=1)
@@ -75,9 +75,8 @@ class Characteristics:
         self._registers = rows(stages, len(self._program.tape.registers))
         self._work = rows(4, width, max(len(points), stages, Compression.MOST_TERMS))
         tapes = self._program.tape._replace(registers=self._registers)
-        self._rates = _Rates(
-            tapes, self._program.tables, self._dofs, np.empty((width, 0, 0)), np.zeros(width)
-        )
+        nothing = np.empty((width, 0, 0)), np.zeros(width)
+        self._rates = _Rates(True, tapes, self._program.tables, self._dofs, *nothing)
         example = self._own_dofs, self._u.array, np.empty((0, 0, 3)), self._work
         self._follow = Pinned(_follow, self._rates, self._butcher, *example)
 
@@ -87,12 +86,22 @@ class Characteristics:
         if self._compression is not None:
             self._compression.refresh()
 
-    def find_extremes(self, t: float, dt: float, result: np.ndarray) -> None:
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        if self._compression is not None:
+            self._compression.reweigh()
+
+    def present_extremes(self, result: np.ndarray) -> None:
+        """As ``find_extremes``, for the values as they are."""
+        at_once = np.empty((0, 0))
+        self._follow(self._rates, at_once, self._own_dofs, self._u.array, result, self._work)
+
+    def find_extremes(self, t: float, dt: float, has_source: bool, result: np.ndarray) -> None:
         """Set two columns of (components, cells, 3) to the greatest -u and u at ``t + dt``."""
         for registers, fraction in zip(self._registers, self._times, strict=True):
             self._terms.set_time(t + fraction * dt)
             registers[:] = self._program.current().registers
-        rates = self._rates
+        rates = self._rates._replace(has_source=has_source)
         if self._compression is not None:
             coefficients, centers = self._compression.polynomials(t + dt / 2)
             rates = rates._replace(compression=coefficients, centers=centers)
@@ -163,4 +172,6 @@ def _find_slopes(
         offset, compression = load(now[k], 0) - rates.centers[k], splat(0.0)
         for term in range(rates.compression.shape[2]):
             compression = compression * offset + load(coefficients[k], term)
-        store(slopes[k], stage, load(tape.registers, tape.outputs[k]) + compression)
+        if rates.has_source:
+            compression += load(tape.registers, tape.outputs[k])
+        store(slopes[k], stage, compression)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.weak_form import of_flux
+from cgweno_dolfinx._equations.weak_form import Part, of_flux
+from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._operators.backend import find_rate
 from cgweno_dolfinx._operators.setup import Setup
@@ -27,10 +28,18 @@ class Compression:
         self._operator, self._traits = setup.operator, setup.traits
         self._rate = grid.vector(setup.state.width)
         self._level, self._backend = Ghosted.of(form.u), setup.create_backend(form, Metric(grid))
-        # Where the velocity jumps, a consistent mass matrix would spread ripples into the bounds.
-        self._mass = DiagonalMass(grid, grid.gauss) if grid.degree == 1 else setup.masses.rate
+        self._masses = setup.masses
+        self.reweigh()
         self._known: tuple[np.ndarray, np.ndarray] = np.empty((0, 0, 0)), np.empty(0)
         self._known_for: Any = None
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        measures = self._masses.measures
+        self._mass: Mass = self._masses
+        # Where the velocity jumps, a consistent mass matrix would spread ripples into the bounds.
+        if measures[0].grid.degree == 1:
+            self._mass = DiagonalMass(*(measure.integrals() for measure in measures))
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -65,6 +74,6 @@ class Compression:
         rate = self._rate
         self._traits.terms.set_time(t)
         self._level.array[:] = levels
-        find_rate(self._backend, self._mass, 4, rate, True, UNSTABILIZED)
+        find_rate(self._backend, self._mass, 4, rate, Part.FLUX, UNSTABILIZED)
         rate.update_ghosts()
         return rate.array.T.copy()

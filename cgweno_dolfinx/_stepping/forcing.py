@@ -1,90 +1,165 @@
-"""Bounds, over a stretch of time, on what the inflow, the source and the diffusion can do."""
+"""Bounds, over a stretch of time, on what the boundary, the source and the diffusion can do."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.nitsche import conductances, trace_constants
+from cgweno_dolfinx._equations.terms import Side
 from cgweno_dolfinx._equations.traits import Traits
+from cgweno_dolfinx._operators.stiffness import Stiffness
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
-from cgweno_dolfinx._pointwise.translate import UntranslatableError
+from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, states
 
 Bound = Enclosure | Nodal
 _B = TypeVar("_B", bound=Bound)
 
 
 class Inflow(NamedTuple):
-    """One component of the outside state on a side, and the cell of each facet."""
+    """One component of the values that a side can bring, and the cell of each of its facets."""
 
+    side: Side
     cells: np.ndarray
     component: int
-    outside: Enclosure
+    outside: Bound
 
 
 class Forcing:
-    """Bounds on a law's terms other than its flux. A term that it lacks has none.
+    """Bounds on a law's terms other than its flux, over the capacity. One that it lacks has none.
 
     Attributes:
-        inflow: The outside states, unless the components are coupled.
+        inflow: The outside states and what given fluxes bring, unless the components are coupled.
         states: If they are, each side's cells, and its components followed by their wave speed.
         supplies: The source of each component.
         reactions: The derivatives of the sources by the components, by (source, component).
         jumps: How far a component's source jumps within the ranges of u.
         frequency: That of ``Traits``.
-        diffusivities: The size of the diffusivity in each of ``metrics``.
+        diffusivities: The size of the diffusivity in each of the stiffness's metrics.
+        horizon: A Constant, for the caller to set: the time for which given fluxes act.
         depends: What any of these depend on.
     """
 
-    def __init__(self, traits: Traits, metrics: Sequence[Metric]) -> None:
+    def __init__(self, traits: Traits, stiffness: Stiffness) -> None:
         terms, grid = traits.terms, traits.terms.grid
-        self._terms, self._traits, nodes = terms, traits, grid.element.points
+        self._terms, self._traits, self._stiffness = terms, traits, stiffness
+        points = terms.points()
         self._all: list[Bound] = []
         self.inflow, self.states = [], []
-        for facets, outside in terms.inlets:
-            parts = self._translate(outside)
+        for side in terms.inlets:
+            cells, parts = side.facets[:, 0], self._translate(side.outside)
             if traits.is_coupled:
-                parts += self._translate(terms.at(abs(terms.wave_speed), outside))
-                self.states.append((facets[:, 0], self._keep(terms.nodal(parts, facets))))
+                speed = self._translate(terms.at(abs(terms.wave_speed), side.outside))
+                self.states.append((cells, self._keep(terms.nodal(parts + speed, side.facets))))
             else:
                 self.inflow += [
-                    Inflow(facets[:, 0], k, self._on_facets(part, facets))
+                    Inflow(side, cells, k, self._keep(traits.bound_on(part, side.facets)))
                     for k, part in enumerate(parts)
                 ]
+        self._add_exchanges()
         self.supplies, self.reactions, self.jumps = [], {}, {}
         if terms.source is not None:
-            sources = self._translate(terms.source)
-            for k, source in enumerate(sources):
-                self.supplies.append(self._keep(traits.bound(source, nodes, by=k)))
-                if not traits.is_coupled and (jumps := _jumps(source)).depends:
-                    self.jumps[k] = self._keep(traits.bound(jumps, nodes))
-            for index, slope in enumerate(self._translate(traits.reaction)):
-                k, by = divmod(index, terms.width)
-                if slope is not graph.number(0):
-                    self.reactions[k, by] = self._keep(traits.bound(slope, nodes, sources[k], by))
+            self._translate(terms.source)
+            pairs = zip(terms.supplies(), traits.reactions(), strict=True)
+            for k, (own, slopes) in enumerate(pairs):
+                self.supplies.append(self._keep(traits.bound(own, points, by=k)))
+                if not traits.is_coupled and (jumps := _jumps(own)).depends:
+                    self.jumps[k] = self._keep(traits.bound(jumps, points))
+                for by, slope in enumerate(slopes):
+                    if slope is not graph.number(0):
+                        self.reactions[k, by] = self._keep(traits.bound(slope, points, own, by))
         self.frequency = None
         if traits.frequency is not None:
-            self.frequency = self._keep(traits.bound(self._translate(traits.frequency)[0], nodes))
+            (frequency,) = self._translate(traits.frequency)
+            self.frequency = self._keep(traits.bound(frequency, grid.element.points))
         self.diffusivities = [
-            self._keep(traits.bound(metric.norm(self._diffusivity()), metric.points))
-            for metric in metrics
+            self.diffusivity(metric, range(terms.width)) for metric in stiffness.metrics
         ]
         self.depends = Depends.NOTHING
         for bound in self._all:
             self.depends |= bound.depends
 
-    def crossings(self, component: int) -> list[Enclosure]:
-        """For each inlet, the outward speed of a component's waves; -1 if it has no bounds."""
+    def _add_exchanges(self) -> None:
+        """Bound how fast the boundary's diffusive flux follows u, and what a given one brings."""
+        terms, traits, grid = self._terms, self._traits, self._terms.grid
+        fixed = terms.sides_with("dirichlet") if terms.diffusivities else []
+        given = terms.sides_with("boundary_flux")
+        self._traces = trace_constants(grid, fixed + given)
+        self._uptake, self.horizon = grid.cell_function("uptake"), fem.Constant(grid.mesh, 0.0)
+        self.reweigh()
+        self._exchanges: list[tuple[np.ndarray, np.ndarray | float, Bound]] = []
+        for side in fixed + given:
+            cells = side.facets[:, 0]
+            if side.supply is None:
+                rows, factors = conductances(terms, side), trace_constants(grid, fixed)[cells]
+            else:
+                slopes = terms.split(ufl.diff(side.supply, terms.unknown))
+                rows, factors = [sum(map(abs, terms.split(row))) for row in slopes], 1.0
+            greatest = _greatest([self._translate(abs(row))[0] for row in rows])
+            bound = self._keep(traits.bound_on(greatest, side.facets))
+            self._exchanges.append((cells, factors, bound))
+        for side in [] if traits.is_coupled else given:
+            for k, value in enumerate(self._reached(side)):
+                nodal = self._keep(terms.nodal([value], side.facets))
+                self.inflow.append(Inflow(side, side.facets[:, 0], k, nodal))
+
+    def _reached(self, side: Side) -> list[Node]:
+        """How far a given flux can take each component at a node; never past its own zero."""
+        terms = self._terms
+        excess = side.supply + ufl.dot(terms.flux, ufl.FacetNormal(terms.grid.mesh))
+        slopes = self._translate(ufl.diff(excess, terms.unknown))[:: terms.width + 1]
+        (horizon,) = Translator(terms.u, self.horizon)(self.horizon)
+        reach = horizon * terms.translate(self._uptake)[0]
+        each = zip(states(terms.width), self._translate(excess), slopes, strict=True)
+        return [u + reach * q / graph.apply("max", -slope * reach, 1.0) for u, q, slope in each]
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        self._capacities = np.min([measure.means for measure in self._terms.measures], axis=0)
+        self._uptakes = self._traces * self._stiffness.unevenness / self._capacities
+        self._terms.grid.set_cells(self._uptake, self._uptakes)
+
+    def outside_speeds(self, cells: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """The greatest speed of one of ``states``, from its bounds."""
+        return bounds[-1, 1] / self._capacities[cells]
+
+    def exchange(self, times: tuple[float, float], ranges: np.ndarray | None) -> np.ndarray | float:
+        """What the boundary adds to the spectral radius of each cell's diffusion."""
+        if not self._exchanges:
+            return 0.0
+        rates = np.zeros_like(self._uptakes)
+        for cells, factors, bound in self._exchanges:
+            most = bound(times, None if ranges is None else ranges[:, cells])[1]
+            np.maximum.at(rates, cells, factors * most)
+        return rates * self._uptakes
+
+    def diffusivity(self, metric: Metric, components: Iterable[int]) -> Bound:
+        """The size of the greatest of some components' diffusivities, unless one is negative."""
+        terms = self._terms
+        each = [terms.per_capacity(self._translate(terms.diffusivities[k]), k) for k in components]
+        sizes = list(dict.fromkeys(map(metric.norm, each)))
+        size = _greatest(sizes)
+        if len(sizes) > 1:
+            least = functools.reduce(functools.partial(graph.apply, "min"), sizes)
+            size = graph.apply("select", graph.apply("lt", least, 0.0), least, size)
+        return self._keep(self._traits.bound(size, metric.points))
+
+    def crossing(self, side: Side, component: int) -> Bound:
+        """A component's outward speed; -1 if it needs none to enter, or that has no bound."""
         terms = self._terms
         speed = ufl.dot(self._traits.velocities[component], ufl.FacetNormal(terms.grid.mesh))
-        (node,) = terms.translate(speed if terms.can_translate(speed) else -1.0)
-        return [self._on_facets(regroup(node), side.facets) for side in terms.inlets]
+        is_held = side.condition.kind == "dirichlet" and terms.diffusivity is not None
+        is_carried = terms.can_translate(speed) and not is_held and side.supply is None
+        (node,) = terms.translate(speed if is_carried else -1.0)
+        return self._keep(self._traits.bound_on(regroup(node), side.facets))
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
@@ -95,26 +170,18 @@ class Forcing:
         self._all.append(bound)
         return bound
 
-    def _on_facets(self, node: Node, facets: np.ndarray) -> Enclosure:
-        return self._keep(Enclosure(node, self._terms.grid.facet_sites(facets), self._terms.time))
-
-    def _diffusivity(self) -> list[Node]:
-        """Its entries; or of one for each component, the greatest, unless one is negative."""
-        nodes = self._translate(self._terms.diffusivity)
-        if len(self._terms.diffusivity.ufl_shape) != 1:
-            return nodes
-        least, most = (
-            functools.reduce(functools.partial(graph.apply, end), nodes) for end in ("min", "max")
-        )
-        return [graph.apply("select", graph.apply("lt", least, 0.0), least, most)]
-
     def _translate(self, expression: Any) -> list[Node]:
         try:
             return self._terms.translate(expression)
         except UntranslatableError as error:
             raise ValueError(
-                f"the step size needs bounds on the inflow, source and diffusivity, but {error}"
+                "the step size needs bounds on the boundary data, source and diffusivity, "
+                f"but {error}"
             ) from error
+
+
+def _greatest(nodes: list[Node]) -> Node:
+    return functools.reduce(functools.partial(graph.apply, "max"), dict.fromkeys(nodes))
 
 
 def _jumps(root: Node) -> Node:

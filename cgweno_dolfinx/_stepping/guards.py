@@ -1,5 +1,6 @@
 """What the time loop watches: the user's data, the inflow's bounds, blow-up and signals."""
 
+import itertools
 import math
 import signal
 import threading
@@ -35,15 +36,15 @@ class DataWatch:
     def _values(self) -> list[np.ndarray]:
         return [d.x.array if isinstance(d, fem.Function) else d.value for d in self._data]
 
-    def has_changed(self) -> bool:
-        """Whether any value differs from the last call's."""
+    @contextmanager
+    def changes(self) -> Iterator[list[Any]]:
+        """Give those that have changed. They count as taken up only if the block succeeds."""
         for datum in self._data:  # a solve or an assignment by the user leaves the ghosts behind
             if isinstance(datum, fem.Function):
                 datum.x.scatter_forward()
         states: list[Any] = []  # 1 for changed, 2 for changed and not finite
         for values, seen in zip(self._values(), self._seen, strict=True):
             states.append(0 if np.array_equal(values, seen) else 2 - np.isfinite(values).all())
-            seen[...] = values
         stale = any(not np.array_equal(constant.value, read) for constant, read in self._frozen)
         moved = not np.array_equal(self._x, self._x_seen)
         is_stale, has_moved, *states = maxima(self._comm, stale, moved, *states)
@@ -57,7 +58,11 @@ class DataWatch:
         if 2 in states:
             name = getattr(self._data[states.index(2)], "name", "a Constant")
             raise ValueError(f"the law's data ({name}) holds NaN or infinite values")
-        return any(states)
+        yield list(itertools.compress(self._data, states))
+        for values, seen in itertools.compress(
+            zip(self._values(), self._seen, strict=True), states
+        ):
+            seen[...] = values
 
 
 class BoundsCheck:
@@ -66,13 +71,11 @@ class BoundsCheck:
     def __init__(self, state: State, terms: Terms, bounds: Ranges) -> None:
         self._comm, self._bounds, self._terms = state.grid.comm, bounds, terms
         given = [
-            (s.facets, terms.translate(s.outside))
-            for s in terms.inlets
-            if s.outside is not state.initial
+            (s, terms.translate(s.outside)) for s in terms.inlets if s.outside is not state.initial
         ]
         self._inflow = [
-            Tabulator(state.grid.facet_sites(facets), nodes)
-            for facets, nodes in given
+            (side.condition.kind, Tabulator(state.grid.facet_sites(side.facets), nodes))
+            for side, nodes in given
             if not any(node.depends & Depends.STATE for node in nodes)
         ]
         varies = Depends.STAGE | Depends.DATA
@@ -92,10 +95,11 @@ class BoundsCheck:
 
     def check_inflow(self, t: float) -> None:
         """Check the inflow at the boundary's quadrature points."""
-        for tabulator in self._inflow:
+        for kind, tabulator in self._inflow:
             self._terms.set_time(t)
             values = tabulator.values().reshape(-1, len(self._bounds))
-            self.check(f"the inflow at t = {t:.6g}", column_ranges(self._comm, values))
+            what = "inflow" if kind == "inflow" else "dirichlet value"
+            self.check(f"the {what} at t = {t:.6g}", column_ranges(self._comm, values))
         if self._is_fixed:
             self._inflow = []
 

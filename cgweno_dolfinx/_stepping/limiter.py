@@ -62,7 +62,6 @@ class Limiter:
         self._collect = Pinned(_collect, *example)
         self._change = Pinned(_change, *example, shares.change)
         self._local_tolerance = _LOCALLY_NEGLIGIBLE[grid.degree > 2]
-        self._volume = sums(grid.comm, grid.volumes.sum())[0]
         # Under a maximum principle, room runs out only as the last of a front leaves the domain.
         self._should_warn = not keeps_range
 
@@ -88,7 +87,7 @@ class Limiter:
         self._cells.limits[:] = low, high
         if rest := self._redistribute(low, high, len(_RADII), _NEGLIGIBLE, size):
             self._place_anywhere()
-            if rest > _NOTEWORTHY * (high - low) * self._volume:
+            if rest > _NOTEWORTHY * (high - low) * self._shares.total:
                 self._warn()
         self._update(low, high)
 
@@ -99,7 +98,7 @@ class Limiter:
         shares = self._shares
         own = self._collect(shares.u, shares.dofs, shares.masses, low, high, self._cells)
         rest, room = sums(self._comm, *own)
-        negligible = tolerance * room + 1e-15 * size * self._volume
+        negligible = tolerance * room + 1e-15 * size * shares.total
         for radius in _RADII[:rounds]:
             if rest <= negligible:
                 break

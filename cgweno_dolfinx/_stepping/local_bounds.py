@@ -45,7 +45,8 @@ class LocalBounds:
         self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
 
         self._inlets = [inflow for inflow in forcing.inflow if inflow.component == k]
-        self._crossings = forcing.crossings(k)
+        self._crossings = [forcing.crossing(inlet.side, k) for inlet in self._inlets]
+        self._horizon = forcing.horizon
         enclosures = *self._crossings, *(inlet.outside for inlet in self._inlets)
         self._inflow_varies = any(e.depends & (Depends.STAGE | Depends.STATE) for e in enclosures)
         self._inflow: list[tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
@@ -66,19 +67,22 @@ class LocalBounds:
         """Find, for each inlet, its cells, the range outside and the inward speed in a step."""
         if self._inflow is not None and not self._inflow_varies:
             return
-        self._inflow, times = [], (t, t + dt)
-        for (cells, k, outside), crossing in zip(self._inlets, self._crossings, strict=True):
+        self._inflow, times, self._horizon.value = [], (t, t + dt), dt
+        for (_, cells, k, outside), crossing in zip(self._inlets, self._crossings, strict=True):
             ranges = self._extremes[:, cells, :2] * [-1, 1]
             ends = outside(times, ranges)
             ranges[k, :, 0] = np.minimum(ends[0], ranges[k, :, 0])
             ranges[k, :, 1] = np.maximum(ends[1], ranges[k, :, 1])
             self._inflow.append((cells, ends, -crossing(times, ranges)[0] / self._sizes[cells]))
 
-    def __call__(self, dt: float, rings: int, whole: float) -> np.ndarray:
+    def admit_inflow(self, dt: float) -> None:
+        """Let what ``find_inflow`` found into the extremes."""
+        for cells, outside, speeds in self._inflow or ():
+            _admit(cells, outside, speeds, _GRAZING / dt, self._around)
+
+    def __call__(self, rings: int, whole: float) -> np.ndarray:
         """The bounds, (cells, 2), if waves cross ``rings`` cells and the data span ``whole``."""
         around = self._around
-        for cells, outside, speeds in self._inflow or ():
-            _admit(cells, outside, speeds, _GRAZING / dt, around)
         for ring in range(rings):
             self._to_vertices()
             if ring == 0:

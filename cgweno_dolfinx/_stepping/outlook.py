@@ -1,5 +1,6 @@
 """The values that a stretch of time may bring, and the longest step that is stable for them."""
 
+import enum
 import math
 from typing import Any, NamedTuple
 
@@ -11,28 +12,49 @@ from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
 from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.forcing import Forcing
+from cgweno_dolfinx._stepping.reactions import Reactions, Where
 from cgweno_dolfinx._stepping.stability import Stability
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
 _ACCURACY = 1e-4  # the relative error allowed in one e-folding of a reaction, or one radian
-_RESOLUTION = 1e-4  # of the data's range: a source need not be followed on a finer scale of u
-_OVERSTEP = 3e-3  # of the data's range: so far may a step take u past a jump in the source
 _ABSURD = 1e50
 
 Times = tuple[float, float]
 _Bounded = list[tuple[str, Any, np.ndarray]]  # for the message if one is not: what, cells, bounds
 
 
+class Stepping(enum.Enum):
+    """A step is explicit; or implicit but for the flux; or explicit with the source split off."""
+
+    EXPLICIT = "explicit"
+    IMPLICIT = "implicit"
+    SPLIT = "split"
+
+
+class Rates(NamedTuple):
+    """The reciprocal of the longest step of each kind; and the rate of the fastest reaction."""
+
+    explicit: float = math.inf
+    implicit: float = math.inf
+    split: float = math.inf
+    reaction: float = 0.0
+
+
 class Outlook(NamedTuple):
-    """What holds over a stretch of time.
+    """What holds over a stretch of time, for one kind of step.
 
     Attributes:
-        rate: The reciprocal of the longest stable step.
         ranges: Those of the solution, its inflow and what the source may add to it.
     """
 
-    rate: float
+    rates: Rates
     ranges: Ranges
+    stepping: Stepping
+
+    @property
+    def rate(self) -> float:
+        """The reciprocal of the longest stable step."""
+        return getattr(self.rates, self.stepping.value)
 
 
 def describe(ranges: Ranges) -> str:
@@ -41,20 +63,20 @@ def describe(ranges: Ranges) -> str:
 
 
 class Survey:
-    """Makes outlooks.
+    """Makes outlooks, with the stability of explicit steps and then any of implicit ones.
 
     Attributes:
         looks_ahead: Whether a longer stretch can have another outlook.
     """
 
     def __init__(
-        self, setup: Setup, forcing: Forcing, stability: Stability, tableau: Tableau
+        self, setup: Setup, forcing: Forcing, stabilities: list[Stability], tableau: Tableau
     ) -> None:
         grid, self._speed = setup.state.grid, setup.operator.wave_speed
         self._comm, self._centers = grid.comm, grid.geometry.centers
-        self._forcing, self._stability = forcing, stability
+        self._forcing, self._stabilities, self._stiffness = forcing, stabilities, setup.stiffness
         self._initial = Ghosted.of(setup.state.initial).array
-        self._diffusive = [rows for _, rows in setup.stiffness.diffusive]
+        self.reactions = Reactions(setup, forcing)
         self._accurate = (_ACCURACY * math.factorial(tableau.order + 1)) ** (1 / tableau.order)
         changes = self._speed.depends | forcing.depends
         self.looks_ahead = bool(changes & Depends.STAGE or forcing.supplies)
@@ -67,52 +89,91 @@ class Survey:
         self._forcing.refresh()
         self._initial_ranges, self._fixed = column_ranges(self._comm, self._initial), None
 
-    def __call__(self, t: float, dt: float, whole: Ranges) -> Outlook:
-        """What holds from ``t`` to ``t + dt``, for the present state with the ranges ``whole``."""
-        if not self._is_fixed:
-            return self._survey((t, t + dt), whole)
-        if self._fixed is None:
-            self._fixed = self._survey((t, t), [(math.inf, -math.inf)] * len(whole))
-        return Outlook(self._fixed.rate, _hulls(self._fixed.ranges, whole))
+    def scales(self, whole: Ranges) -> np.ndarray:
+        """The size of each component: its range with the initial one, or some of its level."""
+        ranges = hulls(whole, self._initial_ranges)
+        return np.array([max(high - low, 1e-3 * max(-low, high)) for low, high in ranges])
 
-    def _survey(self, times: Times, whole: Ranges) -> Outlook:
+    def __call__(
+        self,
+        t: float,
+        dt: float,
+        whole: Ranges,
+        stepping: Stepping = Stepping.EXPLICIT,
+        horizon: float | None = None,
+    ) -> Outlook:
+        """What holds from ``t`` to ``t + dt``, for the present state with the ranges ``whole``.
+
+        Sources and given fluxes widen those as they would in the time ``horizon``, or else ``dt``.
+        """
+        if not self._is_fixed:
+            self._forcing.horizon.value = dt if horizon is None else horizon
+            return self._survey((t, t + dt), whole, stepping)
+        if self._fixed is None:
+            self._fixed = self._survey((t, t), [(math.inf, -math.inf)] * len(whole), stepping)
+        return Outlook(self._fixed.rates, hulls(self._fixed.ranges, whole), stepping)
+
+    def _survey(self, times: Times, whole: Ranges, stepping: Stepping) -> Outlook:
         forcing, ranges = self._forcing, self._speed.ranges() if self._needs_ranges else None
         bounded: _Bounded = []
         outside = [(cells, states.over(times)) for cells, states in forcing.states]
         whole = self._widen(times, ranges, whole, outside, bounded)
         if not all(max(-low, high) < _ABSURD for low, high in whole):
-            return self._unbounded(bounded, times, whole)
+            return self._unbounded(bounded, times, whole, stepping)
 
         where = times, ranges, whole
         speed = self._speed(*where)
         for cells, bounds in outside:
             speed = speed.copy()
-            np.maximum.at(speed, cells, bounds[-1, 1])
+            np.maximum.at(speed, cells, forcing.outside_speeds(cells, bounds))
         bounded = [(f"the wave speed, for u in {describe(whole)},", slice(None), speed)]
-        negative, stability = 0.0, self._stability
+        reaction = least = 0.0
         with np.errstate(invalid="ignore"):
-            choices = [] if forcing.diffusivities else [speed * stability.rate_for_unit_speed]
-            for diffusivity, stiffness in zip(forcing.diffusivities, self._diffusive, strict=True):
-                most = diffusivity(*where)[1]
-                bounded.append(("the diffusivity", slice(None), most))
-                if not diffusivity.depends & Depends.STATE:  # u may undershoot a little
-                    negative = -most.min(initial=0)
-                choices.append(stability.rate(speed, abs(most) * stiffness))
-            rates = np.vstack(choices)
-            if forcing.supplies:
-                rates = self._with_reactions(rates, times, ranges, whole, bounded)
-        rates = rates.max(axis=1, initial=0)
+            split, negative = self._transport(speed, where, bounded)
+            explicit = implicit = split
+            for stability in self._stabilities[1:]:
+                implicit = speed * stability.rate_for_unit_speed
+            if forcing.supplies and stepping is Stepping.EXPLICIT:
+                jumps, radii = self.reactions(where, self.scales(whole)), self.reactions.radii
+                bounded.append(("the source's derivative by u", slice(None), radii))
+                explicit = np.maximum(split + radii / self._accurate, jumps)
+                reaction = radii.max(initial=0)
+                if times[0] == times[1]:
+                    self.reactions.check_fronts(times[0], split.min(axis=0), self.scales(whole))
         if forcing.frequency is not None:
             frequencies = forcing.frequency(*where)[1]
             bounded.append(("the frequency of a sine or cosine", slice(None), frequencies))
-            rates = np.maximum(rates, frequencies.max(initial=0) / self._accurate)
-        negative, *worst = maxima(self._comm, negative, *rates)
-        rate = min(worst)
+            least = frequencies.max(initial=0) / self._accurate
+        rows = [rates.max(axis=1, initial=least) for rates in (explicit, implicit, split)]
+        negative, reaction, *worst = maxima(self._comm, negative, reaction, *np.concatenate(rows))
         if negative > 0:
             raise ValueError(
                 f"the diffusivity is {-negative:.3g} somewhere; it must not be negative"
             )
-        return Outlook(rate, whole) if rate < _ABSURD else self._unbounded(bounded, times, whole)
+        first, second = len(explicit), len(explicit) + len(implicit)
+        rates = Rates(min(worst[:first]), min(worst[first:second]), min(worst[second:]), reaction)
+        outlook = Outlook(rates, whole, stepping)
+        is_bounded = max(outlook.rate, rates.split) < _ABSURD
+        return outlook if is_bounded else self._unbounded(bounded, times, whole, stepping)
+
+    def _transport(
+        self, speed: np.ndarray, where: Where, bounded: _Bounded
+    ) -> tuple[np.ndarray, float]:
+        """The rates, (choices, cells), of flux and diffusion; and the most negative diffusivity."""
+        forcing, stability, negative = self._forcing, self._stabilities[0], 0.0
+        exchange, choices = forcing.exchange(*where[:2]), []
+        for diffusivity, stiffness in zip(
+            forcing.diffusivities, self._stiffness.diffusive, strict=True
+        ):
+            most = diffusivity(*where)[1]
+            bounded.append(("the diffusivity", slice(None), most))
+            if not diffusivity.depends & Depends.STATE:  # u may undershoot a little
+                negative = -most.min(initial=0)
+            choices.append(stability.rate(speed, abs(most) * stiffness + exchange))
+        if isinstance(exchange, np.ndarray):
+            bounded.append(("the derivative of the boundary's flux by u", slice(None), exchange))
+            choices = choices or [stability.rate(speed, exchange)]
+        return np.vstack(choices or [speed * stability.rate_for_unit_speed]), negative
 
     def _widen(
         self,
@@ -124,22 +185,22 @@ class Survey:
     ) -> Ranges:
         """Let the inflow and the sources into the cells' ranges, and return the whole ones."""
         forcing, whole = self._forcing, list(whole)
-        inflow = [(cells, k, b[k]) for cells, b in outside for k in range(len(whole))]
-        for cells, k, enclosure in forcing.inflow:
+        inflow = [("inflow", cells, k, b[k]) for cells, b in outside for k in range(len(whole))]
+        for side, cells, k, enclosure in forcing.inflow:
             bounds = enclosure(times, None if ranges is None else ranges[:, cells])
-            inflow.append((cells, k, bounds))
+            inflow.append((side.condition.kind, cells, k, bounds))
             if ranges is not None:
                 np.minimum.at(ranges[k, :, 0], cells, bounds[0])
                 np.maximum.at(ranges[k, :, 1], cells, bounds[1])
-        for cells, k, bounds in inflow:
-            bounded.append(("the inflow", cells, bounds))
+        for kind, cells, k, bounds in inflow:
+            bounded.append((f"the {kind}", cells, bounds))
             whole[k] = bounds[0].min(initial=whole[k][0]), bounds[1].max(initial=whole[k][1])
         with np.errstate(invalid="ignore"):
             supplies = [
                 self._supply_at_ends(k, times, ranges) for k in range(len(forcing.supplies))
             ]
             for k, supply in enumerate(supplies):
-                least, most = bounds = supply * (times[1] - times[0])
+                least, most = bounds = supply * forcing.horizon.value
                 bounded.append(("the source", slice(None), bounds))
                 (low, high), least, most = whole[k], np.minimum(least, 0), np.maximum(most, 0)
                 if ranges is None:
@@ -166,46 +227,12 @@ class Survey:
             result[end] = supply(times, pinned)[end]
         return result
 
-    def _with_reactions(
-        self,
-        rates: np.ndarray,
-        times: Times,
-        ranges: np.ndarray | None,
-        whole: Ranges,
-        bounded: _Bounded,
-    ) -> np.ndarray:
-        """Rates, (choices, cells), at which the sources too are followed accurately."""
-        hulls = _hulls(whole, self._initial_ranges)
-        scales = [max(high - low, 1e-3 * max(-low, high)) for low, high in hulls]
-        slopes = {
-            (k, by): abs(bound(times, ranges, whole, _RESOLUTION * scales[by])).max(axis=0)
-            for (k, by), bound in self._forcing.reactions.items()
-        }
-        bounded += [("the source's derivative by u", slice(None), s) for s in slopes.values()]
-        if slopes:
-            rates = rates + self._spectral_radii(slopes, len(whole)) / self._accurate
-        for k, bound in self._forcing.jumps.items():
-            if scales[k] > 0:
-                jumps = np.nan_to_num(bound(times, ranges, whole)[1], posinf=0.0)
-                rates = np.maximum(rates, jumps / (_OVERSTEP * scales[k]))
-        return rates
-
-    def _spectral_radii(self, sizes: dict[tuple[int, int], np.ndarray], width: int) -> np.ndarray:
-        """A bound for each cell's matrix, from its entries' sizes, whatever units they have."""
-        if width == 1:
-            return sizes[0, 0]
-        greatest = np.array(maxima(self._comm, *(s.max(initial=0) for s in sizes.values())))
-        shares = np.max([s / (g or 1.0) for s, g in zip(sizes.values(), greatest, strict=True)], 0)
-        if not np.isfinite(greatest).all():
-            return np.full_like(shares, np.inf)
-        matrix = np.zeros((width, width))
-        matrix[tuple(zip(*sizes, strict=True))] = greatest
-        return abs(np.linalg.eigvals(matrix)).max() * shares
-
-    def _unbounded(self, terms: _Bounded, times: Times, whole: Ranges) -> Outlook:
+    def _unbounded(
+        self, terms: _Bounded, times: Times, whole: Ranges, stepping: Stepping
+    ) -> Outlook:
         """A shorter stretch may have a bound; an instant must."""
         if times[1] > times[0]:
-            return Outlook(math.inf, [(-math.inf, math.inf)] * len(whole))
+            return Outlook(Rates(), [(-math.inf, math.inf)] * len(whole), stepping)
         faults = []
         for k, (what, cells, bounds) in enumerate(terms):
             is_finite = (abs(np.atleast_2d(bounds)) < _ABSURD).all(axis=0)
@@ -221,5 +248,6 @@ class Survey:
         )
 
 
-def _hulls(first: Ranges, second: Ranges) -> Ranges:
+def hulls(first: Ranges, second: Ranges) -> Ranges:
+    """The ranges that hold both."""
     return [(min(a, c), max(b, d)) for (a, b), (c, d) in zip(first, second, strict=True)]

@@ -10,6 +10,7 @@ It takes a basis whose functions all have positive integrals: the nodal one, or 
 
 import numpy as np
 
+from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._kernels import scaling
 from cgweno_dolfinx._kernels.cells import cell_tables
 from cgweno_dolfinx._kernels.integral import weighted_mass
@@ -24,7 +25,6 @@ from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import rows, to_lanes
 from cgweno_dolfinx._simd.linear import compress
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.quadrature import Rule
 from cgweno_dolfinx._space.spaces import bernstein_values
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
@@ -42,18 +42,40 @@ class Positivity:
 
     def __init__(self, setup: Setup) -> None:
         grid, terms, width = setup.state.grid, setup.terms, setup.state.width
-        self._grid = grid
-        self._u, self._mass, size = setup.state.values, setup.masses.predictor(), grid.element.dim
+        if len(terms.measures) > 1:
+            raise ValueError(
+                "positive needs one capacity for all components; to keep species that have their "
+                "own from going negative, use Scheme.sharp(bounds=(0, None))"
+            )
+        self._grid, self._masses, self._u, size = (
+            grid,
+            setup.masses,
+            setup.state.values,
+            grid.element.dim,
+        )
         self.loads, self.length, self._failed = CellVector(grid.count, size, width), 0.0, -1
-        masses = _integrals(grid, grid.gauss if grid.lumped else grid.rule)
+        self.reweigh()
+
+        flux = terms.graphs("the flux", setup.form.total(Part.FLUX).flux)
+        speed = terms.translate(abs(terms.wave_speed) if setup.traits.is_coupled else 0)
+        self._flux = SiteProgram(flux, states(width), grid.cell_sites(grid.element.points))
+        self._speed = SiteProgram(speed, states(width), grid.cell_sites(grid.geometry.midpoint))
+        self._positive = Program(terms.translate(terms.positive), states(width))
+        self._work = rows(scaling.SLOTS, width, max(size, len(self._positive.tape.outputs)))
+        self._limit = Pinned(scaling.limit)
+
+    def reweigh(self) -> None:
+        """Take up a change in the measure."""
+        grid, (measure,), width = self._grid, self._masses.measures, self._u.array.shape[1]
+        self._mass, masses = self._masses.predictor(), measure.cell_integrals()
         is_light = masses < _LEAST_MASS * masses.mean(axis=1, keepdims=True)
         self.is_nodal = not maxima(grid.comm, is_light.any())[0]
         normals, excess = _normals(grid), np.zeros((grid.count, 0))
 
-        self._unlumped, weights = None, setup.masses.unlumped(grid)
+        self._unlumped, weights = None, self._masses.unlumped(measure)
         if weights is not None:
-            excess = weights @ grid.basis(grid.rule.points)[0]
-            cells = cell_tables(grid, grid.rule)
+            excess = weights @ grid.basis(measure.rule.points)[0]
+            cells = cell_tables(grid, measure.rule)
             self._unlumped = weighted_mass(cells, width, to_lanes(-weights, fill=0.0))
         changes = []
         if not self.is_nodal:
@@ -71,14 +93,6 @@ class Positivity:
             compress(changes),
             grid.count,
         )
-
-        flux = terms.graphs("the flux", setup.form.convection)
-        speed = terms.translate(abs(terms.wave_speed) if setup.traits.is_coupled else 0)
-        self._flux = SiteProgram(flux, states(width), grid.cell_sites(grid.element.points))
-        self._speed = SiteProgram(speed, states(width), grid.cell_sites(grid.geometry.midpoint))
-        self._positive = Program(terms.translate(terms.positive), states(width))
-        self._work = rows(scaling.SLOTS, width, max(size, len(self._positive.tape.outputs)))
-        self._limit = Pinned(scaling.limit)
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -136,14 +150,6 @@ class Positivity:
         if self._unlumped is not None:
             self._unlumped(guess, self.loads)
         return guess.array
-
-
-def _integrals(grid: Discretization, rule: Rule) -> np.ndarray:
-    """Those of the basis functions over each cell: (cells, dofs of a cell)."""
-    result, basis = np.empty(grid.dofs.shape), grid.basis(rule.points)[0]
-    for part in chunks(grid.count, len(basis)):
-        result[part] = grid.weights(rule, part) @ basis
-    return result
 
 
 def _normals(grid: Discretization) -> np.ndarray:

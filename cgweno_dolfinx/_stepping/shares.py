@@ -5,8 +5,9 @@ import copy
 import numpy as np
 from dolfinx import fem
 
+from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._simd.jit import kernel
-from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
@@ -19,30 +20,45 @@ class Shares:
     Attributes:
         u: One component's nodal values, ghosts included, (dofs,).
         dofs: (cells, dofs of a cell).
-        masses: (dofs,): one cell's share. On a simplex it can be zero or negative.
+        masses: (dofs,): one cell's share. On a simplex or an axis it can be zero or negative.
+        total: The mass of u = 1.
         change: (dofs,): zeros, to which the cells add their changes.
     """
 
-    def __init__(self, grid: Discretization, u: fem.Function) -> None:
-        space, self._u = u.function_space, Ghosted.of(u)
+    def __init__(self, measures: list[Measure], u: fem.Function) -> None:
+        grid, space, self._u = measures[0].grid, u.function_space, Ghosted.of(u)
         self.u, self.dofs = self._u.array[:, 0], space.dofmap.list[: grid.count].astype("u4")
-        around = Ghosted(space.dofmap.index_map, 2)
-        np.add.at(around.array[:, 0], self.dofs, 1.0)
-        np.add.at(around.array[:, 1], self.dofs, grid.volumes[:, None])
-        around.add_to_owners()
-        around.update_ghosts()
-        self._per_cell, volumes = 1 / np.maximum(around.array[:, 0], 1), around.array[:, 1]
-        masses = grid.integrals(grid.gauss, space).array[:, 0]
-        # The sign of a mass that is zero must not be left to round-off.
-        self.masses = np.where(abs(masses) > 1e-14 * volumes, masses, 0.0) * self._per_cell
+        self._space, self._measures, self._measure = space, measures, measures[0]
         self._change = Ghosted(space.dofmap.index_map)
         self.change = self._change.array.reshape(-1)
+        self._per_cell = 1 / np.maximum(self._sum_of_cells(np.ones(grid.count)), 1)
+        self.masses = np.empty_like(self._per_cell)
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Take up a change in the measure."""
+        measure = self._measure
+        own, masses = measure.means * measure.grid.volumes, measure.integrals(self._space).array
+        self.total = sums(measure.grid.comm, own.sum())[0]
+        # The sign of a mass that is zero must not be left to round-off.
+        is_some = abs(masses[:, 0]) > 1e-14 * self._sum_of_cells(own)
+        self.masses[:] = np.where(is_some, masses[:, 0], 0.0) * self._per_cell
+
+    def _sum_of_cells(self, values: np.ndarray) -> np.ndarray:
+        around = Ghosted(self._space.dofmap.index_map)
+        np.add.at(around.array[:, 0], self.dofs, values[:, None])
+        around.add_to_owners()
+        around.update_ghosts()
+        return around.array[:, 0]
 
     def components(self) -> list["Shares"]:
-        """The same for each component, with the tables in common."""
+        """The same for each component, with the tables in common as far as they are equal."""
         each = [copy.copy(self) for _ in self._u.array.T]
         for shares, values in zip(each, self._u.array.T, strict=True):
             shares.u = values
+        for shares, measure in zip(each[1:], self._measures[1:], strict=False):
+            shares._measure, shares.masses = measure, np.empty_like(self.masses)
+            shares.reweigh()
         return each
 
     def apply(self, low: float = -np.inf, high: float = np.inf) -> None:

@@ -29,6 +29,12 @@ class Stability:
     """
 
     def __init__(self, setup: Setup, tableau: Tableau) -> None:
+        self._setup, self._tableau = setup, tableau
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Take up a change in the stiffness."""
+        setup, tableau = self._setup, self._tableau
         grid, parameters, metric = setup.state.grid, setup.parameters, setup.metric
         stiffness, lengths = setup.stiffness.viscous, setup.operator.wave_speed.lengths
         viscous = max(parameters.omega, parameters.low_order_factor) * lengths

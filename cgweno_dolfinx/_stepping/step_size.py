@@ -1,35 +1,62 @@
-"""The automatic time step."""
+"""The automatic time step, and the choice of how to take it."""
 
 import math
 
+from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._runtime.parallel import Ranges, maxima
 from cgweno_dolfinx._stepping.forcing import Forcing
-from cgweno_dolfinx._stepping.outlook import Outlook, Survey
+from cgweno_dolfinx._stepping.outlook import Outlook, Stepping, Survey
 from cgweno_dolfinx._stepping.stability import Stability
-from cgweno_dolfinx._stepping.tableaux import Tableau
+from cgweno_dolfinx._stepping.tableaux import ADDITIVE, Tableau
 
 _OVERRUN = 1.2  # a step is taken again if a stage met speeds this much too high for it
 _GROWTH = 1.1  # from one step to the next, where the outlook may not tell all
+_COSTS = {1: 4.0, 2: 7.0, 3: 20.0}  # of an implicit step in explicit ones, by dimension
+# E-foldings in a step from which a source is split off. A well's sink, which balances the flux,
+# stays below the first; the second is for a given step, where explicit ones stop being stable.
+_FAST, _UNSTABLE = 4.0, 2.5
+_HORIZON = 3.0  # explicit steps: so long, in a stiff step, do sources and given fluxes act freely
+_RUNGS = 4  # implicit steps in a factor of 2; a new length needs a new matrix
+_RETRY = 1.02  # how the accurate step grows with each explicit one, until it is tried again
 
 
 class StepSize:
     """Finds steps that are stable for all the values and times that they may meet.
 
+    Args:
+        wanted: How to step, or ``None`` for whichever way is fastest.
+
     Attributes:
         outlook: Gives what holds from a time, over a step, for a state with some ranges.
     """
 
-    def __init__(self, setup: Setup, forcing: Forcing, tableau: Tableau) -> None:
+    def __init__(
+        self, setup: Setup, forcing: Forcing, tableau: Tableau, wanted: Stepping | None
+    ) -> None:
         self._state, self._speed = setup.state, setup.operator.wave_speed
-        self._stability = Stability(setup, tableau)
-        self.outlook = Survey(setup, forcing, self._stability, tableau)
-        self._has_data = bool(setup.terms.data)
+        diffuses, reacts = (part in setup.form.terms for part in (Part.DIFFUSION, Part.SOURCE))
+        applies = {
+            Stepping.IMPLICIT: diffuses or reacts,
+            Stepping.SPLIT: reacts,
+            None: diffuses or reacts,
+        }
+        self._wanted = wanted if applies.get(wanted) else Stepping.EXPLICIT
+        self._may_be_implicit = self._wanted is Stepping.IMPLICIT or (wanted is None and diffuses)
+        self._stabilities = [Stability(setup, tableau)]
+        self._stabilities += [Stability(setup, ADDITIVE)] if self._may_be_implicit else []
+        self.outlook = Survey(setup, forcing, self._stabilities, tableau)
+        self._cost, self._has_data = _COSTS[setup.state.grid.dim], bool(setup.terms.data)
         self._grows_slowly = self._has_data or setup.terms.positive is not None
         # One component can be a clock for the source of another.
         hidden = Depends.STAGE | (Depends.STATE if setup.state.width > 1 else Depends.NOTHING)
         self._source_varies = any(supply.depends & hidden for supply in forcing.supplies)
+
+    def reweigh(self) -> None:
+        """Take up a change in the stiffness."""
+        for stability in self._stabilities:
+            stability.reweigh()
 
     def propose(
         self, t: float, longest: float, span: float | None, whole: Ranges
@@ -45,36 +72,117 @@ class StepSize:
         """
         clock = self._state.clock
         self._speed.peaks.fill(0.0)
-        outlook = self.outlook(t, 0.0, whole)
-        limit = 1 / outlook.rate if outlook.rate else math.inf
-        if span is None:  # with nothing else to go by, one unit of time
-            span = 1.0 if limit == math.inf else math.inf
-            longest = min(longest, span)
-        if self._source_varies:
-            limit = min(limit, span / 100)
-        if self._has_data and limit > 100 * span:  # at rest, until a callback changes that
-            limit = span / (1000 if clock.previous_step == math.inf else 100)
-        if self._grows_slowly:
-            limit = min(limit, _GROWTH * clock.previous_step)
-        dt = min(limit, longest)
+        self._now, self._whole = now, _ = self.outlook(t, 0.0, whole), whole
+        stepping, limit = self._wanted or Stepping.IMPLICIT, 0.0
+        if stepping is Stepping.IMPLICIT and self._may_be_implicit:
+            previous = max(clock.previous_step, self._cost * _step(now.rates.split))
+            limit = self._limit(_step(now.rates.implicit), span, previous)
+            dt = min(limit, clock.accurate_step, longest)
+        if self._wanted is None and not (limit and dt * now.rates.split > self._cost):
+            transport = _step(now.rates.split)
+            transport = transport if transport < (span or math.inf) else (span or 1.0) / 100
+            stepping = self._explicit_way(min(transport, longest), _FAST)
+            if clock.accurate_step * now.rates.split <= self._cost:
+                clock.accurate_step *= _RETRY
+        outlook = now._replace(stepping=stepping)
+        if stepping is Stepping.IMPLICIT:
+            dt = min(_on_a_rung(limit), clock.accurate_step, longest)
+        else:
+            limit = self._limit(_step(outlook.rate), span, clock.previous_step)
+            dt = min(limit, longest)
         while self.outlook.looks_ahead and dt > 0:
-            outlook = self.outlook(t, dt, whole)
+            outlook = self._look_ahead(t, dt, stepping)
             if dt * outlook.rate <= 1:
                 break
             limit = dt = max(dt / 2, 1 / outlook.rate)
             if dt * outlook.rate <= 1 + 1e-12:
+                dt = _on_a_rung(dt) if stepping is Stepping.IMPLICIT else dt
                 break
         clock.previous_step = limit
         return dt, outlook
 
+    def _limit(self, stable: float, span: float | None, previous: float) -> float:
+        """The stable step, less what the outlook cannot tell."""
+        limit = stable
+        if span is None:  # with nothing else to go by, one unit of time
+            span = 1.0 if stable == math.inf else math.inf
+            limit = min(limit, span)
+        if self._source_varies:
+            limit = stable = min(limit, span / 100)
+        if self._has_data and stable > 100 * span:  # at rest, until a callback changes that
+            limit = span / (1000 if self._state.clock.previous_step == math.inf else 100)
+        return min(limit, _GROWTH * previous) if self._grows_slowly else limit
+
+    def judge(self, t: float, dt: float, whole: Ranges) -> Outlook:
+        """What holds during a step that the user gave, and how to take it."""
+        if self._wanted is Stepping.EXPLICIT:
+            return self.outlook(t, dt, whole)
+        self._now, self._whole = self.outlook(t, 0.0, whole), whole
+        rates, stepping = self._now.rates, self._wanted or self._explicit_way(dt, _UNSTABLE)
+        helps = dt * rates.implicit <= 1 or rates.split > 3 * rates.implicit
+        if self._wanted is None and self._may_be_implicit and dt * rates.split > 1 and helps:
+            stepping = Stepping.IMPLICIT
+        return self._look_ahead(t, dt, stepping)
+
+    def is_stiff(self, outlook: Outlook) -> bool:
+        """Whether implicit steps are likely to be taken."""
+        gains = outlook.rates.split > self._cost * outlook.rates.implicit
+        return self._may_be_implicit and (gains or self._wanted is not None)
+
+    def is_accurate(self, dt: float, error: float) -> bool:
+        """Whether an implicit step will do; if so, let the next ones follow its error.
+
+        They change only by much, since each change needs a new matrix.
+        """
+        clock, is_short = self._state.clock, dt * self._now.rates.explicit <= 1
+        if error <= 1 or is_short:
+            fitting = dt * min(0.85 / max(error, 1e-300) ** 0.25, 8.0)
+            if fitting < 0.9 * dt or fitting > 2 * clock.accurate_step:
+                clock.accurate_step = max(fitting, min(dt, _step(self._now.rates.explicit)))
+        return error <= 1 or is_short
+
+    def retreat(self, dt: float, outlook: Outlook, is_given: bool) -> tuple[float, Outlook]:
+        """After a failed step, ``dt`` or a half, a quarter and so on, if explicit ones now pay."""
+        if outlook.stepping is not Stepping.IMPLICIT:
+            return dt, outlook
+        clock = self._state.clock
+        clock.accurate_step = dt
+        if self._wanted or dt * self._now.rates.split > (1 if is_given else self._cost):
+            return dt, outlook
+        clock.accurate_step = dt / 2
+        stepping = self._explicit_way(min(dt, _step(self._now.rates.split)), _FAST)
+        while dt * (outlook := self._look_ahead(clock.t, dt, stepping)).rate > 1:
+            dt /= 2
+        return dt, outlook
+
+    def _explicit_way(self, dt: float, most: float) -> Stepping:
+        is_fast = self._now.rates.reaction * dt > most
+        return Stepping.SPLIT if is_fast else Stepping.EXPLICIT
+
+    def _look_ahead(self, t: float, dt: float, stepping: Stepping) -> Outlook:
+        is_stiff = stepping is not Stepping.EXPLICIT
+        horizon = _HORIZON * _step(self._now.rates.explicit) if is_stiff else dt
+        return self.outlook(t, dt, self._whole, stepping, min(horizon, dt))
+
     def cells_crossed(self, dt: float, outlook: Outlook) -> int:
         """How many layers of cells a wave can cross in a step."""
-        return max(1, math.ceil(self._stability.courant * min(dt * outlook.rate, 2.0)))
+        return max(1, math.ceil(self._stability(outlook).courant * min(dt * outlook.rate, 2.0)))
 
-    def has_overrun(self, dt: float) -> bool:
+    def has_overrun(self, dt: float, outlook: Outlook) -> bool:
         """Whether the last step met much faster waves than were foreseen, as overshoots bring."""
         if not self._speed.depends & Depends.STATE:
             return False
-        rates = (self._speed.peaks * self._stability.rate_for_unit_speed).max(axis=1, initial=0)
+        rates = self._speed.peaks * self._stability(outlook).rate_for_unit_speed
         self._speed.peaks.fill(0.0)
-        return dt * min(maxima(self._state.grid.comm, *rates)) > _OVERRUN
+        return dt * min(maxima(self._state.grid.comm, *rates.max(axis=1, initial=0))) > _OVERRUN
+
+    def _stability(self, outlook: Outlook) -> Stability:
+        return self._stabilities[outlook.stepping is Stepping.IMPLICIT]
+
+
+def _step(rate: float) -> float:
+    return 1 / rate if rate else math.inf
+
+
+def _on_a_rung(dt: float) -> float:
+    return 2 ** (math.floor(_RUNGS * math.log2(dt)) / _RUNGS) if 0 < dt < math.inf else dt

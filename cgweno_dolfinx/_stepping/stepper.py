@@ -1,65 +1,106 @@
 """One whole step: its size, its stages, its limiters and its checks."""
 
+import functools
 import itertools
 import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import Ranges
-from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.admissibility import Admissibility
 from cgweno_dolfinx._stepping.bounds import Bounds
 from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.guards import BlowUpCheck, DataWatch, check_wave_speed
-from cgweno_dolfinx._stepping.outlook import Outlook, describe
-from cgweno_dolfinx._stepping.positivity import Positivity
-from cgweno_dolfinx._stepping.runge_kutta import RungeKutta
+from cgweno_dolfinx._stepping.inlets import InletCheck
+from cgweno_dolfinx._stepping.outlook import Outlook, Stepping, describe, hulls
+from cgweno_dolfinx._stepping.reactor import Reactor
 from cgweno_dolfinx._stepping.schedule import Schedule
+from cgweno_dolfinx._stepping.stages import Stages
 from cgweno_dolfinx._stepping.step_size import StepSize
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
-_RETRIES = 4  # halvings of a step that met faster waves than were foreseen
-_MOST_HALVINGS = 16  # of one that lost positivity
+_RETRIES = 4  # of an explicit step that met faster waves than were foreseen
+_MOST_RETRIES = 16  # of one that failed
 _MOST_STEPS = 1e14  # a run that would need more is stuck
 # A limiter would hide a mild instability, so a given step that is a little too long is taken in
 # parts. One that is far too long is reported.
 _MOST_PARTS = 3
 _ROUNDING = 1e-9  # of a step: a stop this near is reached
-_EULER_REACH = 1.5  # stable up to 2; the finest mode is halved
-_BOOSTED_REACH = 1.8  # of the Euler step of a stage that stands for several
+
+
+class _Failure(NamedTuple):
+    """Why a step is taken again, and how often it is halved first.
+
+    ``what`` and ``advice`` are for the error, should that not help.
+    """
+
+    what: str
+    advice: str = "The solution or the law may be singular there"
+    halvings: int = 1
+    place: str = ""
+
+
+_OVERRUN, _LOSS = _Failure("the waves grew too fast"), "positivity was lost"
+_UNSOLVED = _Failure(
+    "the implicit solve failed",
+    "Check that the diffusivity, the source and the boundary flux are defined for values a little "
+    "outside the range of u, and that the diffusivity is not negative there",
+    halvings=2,
+)
+_RUNAWAY = _Failure(
+    "the reactions could not be integrated",
+    "The solution may be singular, or the source undefined for a value that u takes, if only by "
+    "a small overshoot; give the scheme bounds, or clip u in the source",
+)
 
 
 class Stepper:
-    """Advances the state of a run."""
+    """Advances the state of a run. The last two arguments are for stiff steps."""
 
-    def __init__(self, setup: Setup, tableau: Tableau) -> None:
+    def __init__(
+        self, setup: Setup, tableau: Tableau, wanted: Stepping | None, options: Mapping[str, Any]
+    ) -> None:
         state, terms, traits, parameters = setup.state, setup.terms, setup.traits, setup.parameters
-        self._state, self._operator, self.tableau = state, setup.operator, tableau
-        self._traits, self._work = traits, state.grid.vector(state.width)
-        reach = _EULER_REACH if parameters.split else _BOOSTED_REACH * tableau.euler_steps
-        self._is_split, self._viscous_reach = parameters.split, reach / setup.stiffness.viscous[0]
-        self._runge_kutta = RungeKutta(tableau, state.values, self._work)
-        self._boosts = tableau.boosts(parameters.stride)
-        forcing = Forcing(traits, [metric for metric, _ in setup.stiffness.diffusive])
-        self._step_size = StepSize(setup, forcing, tableau)
+        self._setup, self._state, self._operator = setup, state, setup.operator
+        self.tableau = tableau
+        self._forcing = forcing = Forcing(traits, setup.stiffness)
+        self._step_size = StepSize(setup, forcing, tableau, wanted)
         self._data, self._schedule = DataWatch(terms), Schedule(terms)
-        self._bounds = self._admissibility = self._positivity = None
+        self._bounds = None
         if parameters.scheme.bounds is not None or parameters.local_bounds:
-            self._bounds = Bounds(setup, forcing, tableau)
-        if terms.positive is not None:
-            self._admissibility, self._positivity = Admissibility(state, terms), Positivity(setup)
+            self._bounds = Bounds(setup, forcing, tableau, self._step_size.outlook.reactions)
+        self._admissibility = None if terms.positive is None else Admissibility(state, terms)
+        self._stages, self._inlets = Stages(setup, tableau, options), InletCheck(traits)
+        self.ledger, self._positivity = self._stages.ledger, self._stages.positivity
         self._hides_instability = parameters.local_bounds or terms.positive is not None
-        self._last_loss: str | None = None
+        self._last_failure: _Failure | None = None
+        self._is_weighed = True  # whether all parts have taken up the present capacity
         self._checks = [part for part in (self._admissibility, self._bounds) if part is not None]
         self._blow_up = BlowUpCheck(traits.keeps_range, self._bounds is not None, traits.is_coupled)
+
+    @functools.cached_property
+    def _reactor(self) -> Reactor:
+        return Reactor(self._setup)
 
     def sense(self) -> None:
         """Compute gamma for the user's ``u`` as it is."""
         whole, t = self._prepare(), self._state.clock.t
-        self._operator.set_ranges(t, self._step_size.outlook(t, 0.0, whole).ranges)
+        outlook = self._step_size.outlook(t, 0.0, whole)
+        self._inlets.check(t, outlook.ranges, is_stepping=False)
+        if self._step_size.is_stiff(outlook):
+            self._stages.prepare_implicit()
+        self._operator.set_ranges(t, outlook.ranges)
         self._operator.sense(t)
         self._operator.publish_gamma()
+
+    def balance(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The ledger's masses and fluxes, for the user's ``u`` and data as they are."""
+        self._prepare()
+        return self.ledger.masses(), self.ledger.fluxes()
 
     def advance(self, dt: float | None, stop: float, span: float | None) -> float:
         """Take a step that does not pass ``stop``, in a run of length ``span``; return its size."""
@@ -70,14 +111,15 @@ class Stepper:
             dt, outlook = self._choose(remaining, rounding, span, whole)
         else:
             dt = remaining if remaining <= dt * (1 + _ROUNDING) + rounding else float(dt)
-            outlook = self._step_size.outlook(clock.t, dt, whole)
+            outlook = self._step_size.judge(clock.t, dt, whole)
         self._operator.set_ranges(clock.t, outlook.ranges if outlook.rate < math.inf else whole)
+        self._inlets.check(clock.t, self._operator.ranges, is_stepping=True)
         for part in self._checks:
             part.check_inflow(clock.t + dt)
         if is_given:
             self._take_whole(dt, outlook)
         else:
-            dt = self._take(dt, outlook, _RETRIES)
+            dt = self._take(dt, outlook, is_given=False)
         self._operator.publish_gamma()
         if dt == remaining:
             clock.land(stop)
@@ -92,8 +134,8 @@ class Stepper:
         dt, outlook = self._step_size.propose(t, remaining, span, whole)
         moves_on = t + dt > t and dt * _MOST_STEPS > (span or 0)
         if not (moves_on or dt == remaining):
-            if self._last_loss is not None:
-                raise FloatingPointError(self._explain(dt))
+            if self._last_failure is not None:
+                raise FloatingPointError(self._explain(self._last_failure, dt))
             raise FloatingPointError(
                 f"the stable step has shrunk to {dt:.3g} at t = {t:.6g}, with u in "
                 f"{describe(whole)}; the solution or the law is singular there"
@@ -111,17 +153,30 @@ class Stepper:
         is_new = state.is_new or state.clock.steps == 0
         if is_new:
             self._blow_up.reset()
-        if self._data.has_changed() or is_new:
-            for part in self._operator, self._step_size.outlook, self._positivity, *self._checks:
-                if part is not None:
-                    part.refresh()
+        with self._data.changes() as changed:
+            if changed or is_new:
+                self._refresh(changed)
         state.is_new = False
         for check in self._checks:
             check.check(whole)
             check.check_inflow(state.clock.t)
         if is_new:
-            check_wave_speed(self._traits, state.clock.t)
+            check_wave_speed(self._setup.traits, state.clock.t)
         return whole
+
+    def _refresh(self, changed: list[Any]) -> None:
+        setup, reactor = self._setup, vars(self).get("_reactor")
+        for measure in setup.terms.measures:
+            self._is_weighed &= not measure.refresh()
+        parts: list[Any] = [setup.masses, setup.stiffness, self._forcing, self._step_size]
+        if not self._is_weighed:
+            for part in filter(None, (*parts, self._stages, self._bounds, reactor)):
+                part.reweigh()
+            self._is_weighed = True
+        self._stages.refresh(changed)
+        parts = [self._operator, self._step_size.outlook, reactor, *self._checks]
+        for part in filter(None, parts):
+            part.refresh()
 
     def _take_whole(self, dt: float, outlook: Outlook) -> None:
         """Bring ``u`` forward by a step that the user gave, if need be in parts."""
@@ -135,82 +190,115 @@ class Stepper:
         pending = [dt / parts] * parts
         while pending:
             wanted = pending.pop()
-            taken = self._take(wanted, outlook, 0)
+            taken = self._take(wanted, outlook, is_given=True)
             while taken < wanted:
                 pending.append(wanted := wanted / 2)
             if pending:
                 self._state.read()
 
-    def _take(self, dt: float, outlook: Outlook, retries: int) -> float:
+    def _take(self, dt: float, outlook: Outlook, is_given: bool) -> float:
         """Bring ``u`` forward by ``dt``, halved while that is too long; return by how much."""
         state, clock = self._state, self._state.clock
-        self._last_loss = None
-        for halvings in itertools.count():
+        self._last_failure, losses = None, 0
+        for retries in itertools.count():
             if self._positivity is not None and not self._positivity.is_nodal:
-                for _ in range(halvings * (self._last_loss is not None) + (clock.steps == 0)):
-                    self._positivity.settle(self._work)
-            self._integrate(clock.t, dt)
-            loss = self._loss()
-            if not (halvings < retries and self._step_size.has_overrun(dt)) and loss is None:
+                for _ in range(losses + (clock.steps == 0)):
+                    self._stages.settle()
+            is_stiff = outlook.stepping is not Stepping.EXPLICIT
+            is_watched = not is_given and (is_stiff or retries < _RETRIES)
+            with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
+                attempt = self._split if outlook.stepping is Stepping.SPLIT else self._transport
+                failure = attempt(dt, outlook, is_watched)
+            if failure is None:
                 break
             state.read()
-            self._last_loss = loss or self._last_loss
-            if halvings == _MOST_HALVINGS:
-                raise FloatingPointError(self._explain(dt))
-            if loss is not None:
-                clock.previous_step /= 2
-            dt /= 2
+            self._last_failure = self._last_failure if failure is _OVERRUN else failure
+            if retries == _MOST_RETRIES:
+                raise FloatingPointError(self._explain(self._last_failure or failure, dt))
+            if failure.what == _LOSS and outlook.stepping is not Stepping.IMPLICIT:
+                clock.previous_step, losses = clock.previous_step / 2, retries + 1
+            dt, outlook = self._step_size.retreat(dt / 2**failure.halvings, outlook, is_given)
+        self.ledger.commit()
+        clock.tick(dt)
+        return dt
+
+    def _split(self, dt: float, outlook: Outlook, is_watched: bool) -> _Failure | None:
+        """As ``_transport``, between two halves of the reactions (Strang's splitting)."""
+        state, t, is_done = self._state, self._state.clock.t, False
+        before = state.solution.array.copy()
+        try:
+            if failure := self._react(t, dt / 2):
+                return failure
+            self._operator.set_ranges(t, hulls(self._operator.ranges, state.read()))
+            if failure := self._transport(dt, outlook, is_watched):
+                return failure
+            state.read()
+            is_done = (failure := self._react(t + dt / 2, dt / 2)) is None
+            return failure
+        finally:
+            if not is_done:
+                state.solution.array[:] = before
+
+    def _react(self, t: float, dt: float) -> _Failure | None:
+        if not self._reactor(t, dt, self._scales()):
+            return _RUNAWAY
+        if failure := self._loss(of_stages=False):
+            return failure
+        if self._bounds is None:
+            self._state.write()
+        else:
+            self._bounds.write(self._state.ranges())
+        return None
+
+    def _transport(self, dt: float, outlook: Outlook, is_watched: bool) -> _Failure | None:
+        """Take the stages, and unless they fail, give the limited result to the user's ``u``."""
+        state, stages, t = self._state, self._stages, self._state.clock.t
+        if outlook.stepping is Stepping.IMPLICIT:
+            error = stages.implicit(t, dt, self._scales())
+            if error == math.inf:
+                return _UNSOLVED
+            if is_watched and not self._step_size.is_accurate(dt, error):
+                halvings = min(math.ceil(math.log2(error**0.25 / 0.85)), 6)
+                return _Failure("the implicit step was not accurate", halvings=halvings)
+            if self._admissibility is not None and self._admissibility.fault():
+                stages.settle()
+        else:
+            is_split = outlook.stepping is Stepping.SPLIT
+            stages.explicit(t, dt, Part.FLUX | Part.DIFFUSION if is_split else Part.ALL)
+        stages.dissipate(t, dt)
+        has_overrun = is_watched and self._step_size.has_overrun(dt, outlook)
+        if failure := self._loss(of_stages=True) or (has_overrun and _OVERRUN):
+            return failure
         extremes = state.ranges()
-        self._blow_up.check(clock.t, dt, outlook, extremes)
+        self._blow_up.check(t, dt, outlook, extremes)
         if self._bounds is None:
             state.write()
         else:
             self._limit(dt, outlook, extremes)
-        clock.tick(dt)
-        return dt
+        return None
+
+    def _scales(self) -> np.ndarray:
+        """The size of each component. One that is nothing yet has a small part of the greatest."""
+        scales = self._step_size.outlook.scales(self._operator.ranges)
+        return np.where(scales > 0, scales, 1e-6 * scales.max() or 1.0)
 
     def _limit(self, dt: float, outlook: Outlook, extremes: Ranges) -> None:
         """Apply the bounds; but not the local ones, if they would undo positivity."""
         assert self._bounds is not None
         state, rings = self._state, self._step_size.cells_crossed(dt, outlook)
-        self._bounds.write(state.clock.t, dt, rings, extremes, locally=True)
+        self._bounds.write_locally(extremes, dt, rings, outlook.stepping)
         if self._admissibility is not None:
             unlimited = state.values.array.copy()
             state.read()
             if self._admissibility.fault():
                 state.values.array[:] = unlimited
-                self._bounds.write(state.clock.t, dt, rings, extremes, locally=False)
+                self._bounds.write(extremes)
 
-    def _integrate(self, t: float, dt: float) -> None:
-        operator, limiter, values = self._operator, self._positivity, self._state.values
-        if limiter is not None:
-            limiter.begin()
-            limiter.length = dt / self.tableau.euler_steps
-        cap = self._viscous_reach / dt
-
-        def rate(stage: int, t: float, result: Ghosted) -> None:
-            operator(t, result, limiter, self._boosts[stage], cap)
-
-        with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
-            self._runge_kutta.step(rate, t, dt)
-            if self._is_split:
-                if limiter is not None:
-                    limiter.length = dt
-                operator.dissipate(t + dt, cap, self._work, limiter)
-                self._work.owned *= dt
-                values.owned += self._work.owned
-                values.update_ghosts()
-        self._state.clock.stages += len(self.tableau.rows)
-
-    def _loss(self) -> str | None:
-        """Where the last step lost positivity, if it did."""
+    def _loss(self, of_stages: bool) -> _Failure | None:
+        """Where the values, or the stages that led to them, have lost positivity."""
         if self._positivity is None or self._admissibility is None:
             return None
-        fault = self._positivity.fault() or self._admissibility.fault()
-        return None if fault is None else str(fault)
-
-    def _explain(self, dt: float) -> str:
-        assert self._positivity is not None
+        fault = (of_stages and self._positivity.fault()) or self._admissibility.fault()
         advice = (
             "A source may be draining it, the wave speed may be too low, or positive not concave"
             if self._positivity.is_nodal
@@ -218,7 +306,10 @@ class Stepper:
             "not assured where the data jump steeply within a cell; use degree 1, or "
             "quadrilaterals or hexahedra, or spread the jump over a few cells"
         )
+        return None if fault is None else _Failure(_LOSS, advice, place=f": {fault}")
+
+    def _explain(self, failure: _Failure, dt: float) -> str:
         return (
-            f"positivity was lost in the step from t = {self._state.clock.t:.6g}, even for "
-            f"dt = {dt:.3g}: {self._last_loss}. u is left as it was at that time. {advice}"
+            f"{failure.what} in the step from t = {self._state.clock.t:.6g}, even for "
+            f"dt = {dt:.3g}{failure.place}. u is left as it was at that time. {failure.advice}"
         )

@@ -1,4 +1,4 @@
-"""Explicit Runge-Kutta methods, as data."""
+"""Runge-Kutta methods, as data."""
 
 import functools
 from typing import NamedTuple
@@ -88,6 +88,33 @@ _NINE_STAGES = (
      0.30401469777630746),
 )  # fmt: skip
 
+# ARK4(3)6L[2]SA, of Kennedy and Carpenter (Appl. Numer. Math. 44, 2003), as PETSc and SUNDIALS list
+# it: the explicit tableau; the rows of the implicit one, without their diagonal; and the weights of
+# an embedded method of order 3. The implicit one is L-stable, and its last row is b.
+IMPLICIT_DIAGONAL = 1 / 4
+IMPLICIT_ROWS = (
+    (1 / 4,),
+    (8611 / 62500, -1743 / 31250),
+    (5012029 / 34652500, -654441 / 2922500, 174375 / 388108),
+    (15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912),
+    (82889 / 524892, 0.0, 15625 / 83664, 69875 / 102672, -2260 / 8211),
+)
+ADDITIVE = Tableau(4, (
+    (1 / 2,),
+    (13861 / 62500, 6889 / 62500),
+    (-116923316275 / 2393684061468, -2731218467317 / 15368042101831,
+     9408046702089 / 11113171139209),
+    (-451086348788 / 2902428689909, -2682348792572 / 7519795681897,
+     12662868775082 / 11960479115383, 3355817975965 / 11060851509271),
+    (647845179188 / 3216320057751, 73281519250 / 8382639484533, 552539513391 / 3454668386233,
+     3354512671639 / 8306763924573, 4040 / 17871),
+    (*IMPLICIT_ROWS[-1], IMPLICIT_DIAGONAL),
+))  # fmt: skip
+EMBEDDED = (
+    4586570599 / 29645900160, 0.0, 178811875 / 945068544, 814220225 / 1159782912,
+    -3700637 / 11593932, 61727 / 225920,
+)  # fmt: skip
+
 TABLEAUX = {
     "ssprk2": Tableau(2, ((1.0,), (1 / 2, 1 / 2))),  # Heun
     "ssprk3": Tableau(3, ((1.0,), (1 / 4, 1 / 4), (1 / 6, 1 / 6, 2 / 3))),  # Shu and Osher
@@ -123,7 +150,8 @@ def default_integrator(parameters: Parameters, traits: Traits) -> str:
 def _only_flux_sets_steps(terms: Terms) -> bool:
     """A step must also follow a changing inflow, and data that a callback sets lag by it."""
     constants = [c for side in terms.inlets for c in extract_constants(ufl.as_ufl(side.outside))]
-    return not (terms.data or constants) and terms.source is None and terms.diffusivity is None
+    others = terms.source, terms.diffusivity, terms.law.boundary_flux
+    return not (terms.data or constants) and all(term is None for term in others)
 
 
 @functools.cache

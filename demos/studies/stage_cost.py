@@ -9,6 +9,7 @@ import numpy as np
 import cgweno_dolfinx as cgweno
 from cgweno_dolfinx import Scheme
 from cgweno_dolfinx._command.problems import PROBLEMS
+from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._simd.lanes import LANES, rows
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
@@ -182,7 +183,7 @@ def limits(report: Report) -> None:
         setup = create("rotation", 4, dofs, Scheme.sharp())._setup
         result, backend = setup.state.grid.vector(), setup.operator.backend
         (cost,) = best_costs(
-            [lambda b=backend, r=result: b.add_to(r, True, UNSTABILIZED) or len(r.array)],
+            [lambda b=backend, r=result: b.add_to(r, Part.ALL, UNSTABILIZED) or len(r.array)],
             report.quick,
         )
         # At a point: 2 for the flux, 3 for the weights, 2 to pull back, 2 x 10 to test, 1 to add.

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 import cgweno_dolfinx as cgweno
+from cgweno_dolfinx._equations.weak_form import Part
 from studies.cases import unstructured
 from studies.report import Report, table
 
@@ -41,7 +42,7 @@ def consistency_error(mesh: Any, degree: int) -> float:
     setup = cgweno.Solver(_law(), u, cgweno.Scheme(q=2))._setup
     operator, result = setup.operator, setup.state.grid.vector()
     operator.update_viscosity(0.0)
-    operator.residual(0.0, result, galerkin=False)
+    operator.residual(0.0, result, Part.NONE, operator.stabilization)
     return np.sqrt(-mesh.comm.allreduce(np.vdot(result.owned, setup.state.values.owned)))
 
 

@@ -1,0 +1,59 @@
+"""A step that is explicit in the flux, and implicit in the diffusion and the source.
+
+Both see the same stages, so nothing is split: a steady state stays, and so do the boundary data.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cgweno_dolfinx._equations.weak_form import Part
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._stepping.ledger import Ledger
+from cgweno_dolfinx._stepping.newton import Newton
+from cgweno_dolfinx._stepping.tableaux import ADDITIVE, EMBEDDED, IMPLICIT_DIAGONAL, IMPLICIT_ROWS
+
+_TOLERANCES = 1e-9, 1e-5  # of the data's range: the least and the greatest error of a step
+_NEWTON = 0.05  # of that
+
+
+class Additive:
+    """Advances the state's values by an additive Runge-Kutta method of order 4."""
+
+    def __init__(self, setup: Setup, ledger: Ledger, options: Mapping[str, Any]) -> None:
+        state, grid = setup.state, setup.state.grid
+        self._values, self._operator, self._masses = state.values, setup.operator, setup.masses
+        self.newton, self._ledger = Newton(setup, options), ledger
+        self._work = grid.vector(state.width)
+        self._loads = np.zeros((2, len(ADDITIVE.rows), state.values.owned.size))
+        # About the error with which the mesh holds one wave, so that refining keeps its order.
+        across = grid.space.dofmap.index_map.size_global ** (1 / grid.dim)
+        self._tolerance = np.clip((2.5 / across) ** (grid.degree + 1), *_TOLERANCES)
+
+    def step(self, t: float, dt: float, scales: np.ndarray) -> float:
+        """Return the implicit part's error over what is allowed; infinite if a stage has failed.
+
+        ``scales`` holds the size of each component.
+        """
+        newton, operator, work = self.newton, self._operator, self._work
+        (carried, stiff), weights = self._loads, np.array(ADDITIVE.rows[-1])
+        newton.units = _NEWTON * self._tolerance * scales
+        newton.begin(t, IMPLICIT_DIAGONAL * dt)
+        stiff[0] = newton.loads(t)
+        for stage, now in enumerate(t + dt * np.array(ADDITIVE.times)):
+            if stage:
+                rows = ADDITIVE.rows[stage - 1], IMPLICIT_ROWS[stage - 1]
+                known = np.einsum("ij,ijk->k", dt * np.array(rows), self._loads[:, :stage])
+                if not newton.solve(now, known, stiff[stage]):
+                    return np.inf
+            operator.residual(now, work, Part.FLUX, operator.stabilize(now))
+            carried[stage] = work.owned.reshape(-1)
+            self._ledger.add(dt * weights[stage])
+        work.owned.reshape(-1)[:] = np.einsum("j,ijk->k", dt * weights, self._loads) - newton.gain()
+        self._masses.solve(work, 5)
+        self._values.owned += work.owned
+        self._values.update_ghosts()
+        return _NEWTON * newton.filtered_norm(
+            np.einsum("j,jk->k", dt * (weights - EMBEDDED), stiff)
+        )

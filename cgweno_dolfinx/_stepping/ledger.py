@@ -1,0 +1,92 @@
+"""The mass, and what crosses the named parts of the boundary, as the scheme itself counts them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cgweno_dolfinx._equations.boundary import tagged_facets
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.weak_form import Part, of_crossing
+from cgweno_dolfinx._operators.backend import Backend
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._runtime.parallel import sums
+from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
+
+
+class Ledger:
+    """Adds up the inward fluxes of the stages with their weights, into the clock's ``crossed``."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._state = setup, setup.state
+        self._watched: dict[str, tuple[Backend, np.ndarray]] = {}
+        self._masses: np.ndarray | None = None
+        self.begin()
+
+    def watch(self, tags: Iterable[Any]) -> None:
+        """Count from now on at these tags too, or go on where a restored clock has counted."""
+        setup, grid = self._setup, self._state.grid
+        for tag in tags:
+            if str(tag) not in self._watched:
+                facets = grid.boundary[tagged_facets(setup.terms.law.facet_tags, tag, grid)]
+                chosen = np.zeros_like(grid.neighbors.present)
+                chosen[tuple(facets.T)] = True
+                backend = setup.create_backend(
+                    of_crossing(setup.traits, setup.form, chosen), Metric(grid)
+                )
+                backend.refresh()
+                self._watched[str(tag)] = backend, np.unique(grid.dofs[facets[:, 0]])
+                self._work = grid.vector(self._state.width)
+            self._state.clock.crossed.setdefault(str(tag), [0.0] * self._state.width)
+        self.begin()
+
+    def refresh(self) -> None:
+        """Read the user's Functions and Constants again."""
+        for backend, _ in self._watched.values():
+            backend.refresh()
+
+    def begin(self) -> None:
+        """Start a step, or take one again."""
+        self._pending = np.zeros((len(self._watched), self._state.width))
+
+    def add(self, weight: float) -> None:
+        """Count the fluxes of the stage that the operator has just seen, for so long a time."""
+        if self._watched and weight:
+            self._pending += weight * self._own_fluxes()
+
+    def commit(self) -> None:
+        """Accept the step. A total that has missed it, as none watches its tag, is dropped."""
+        clock, nothing = self._state.clock, np.zeros(self._state.width)
+        if self._watched or clock.crossed:
+            clock.crossed = {
+                tag: (clock.crossed.get(tag, nothing) + amounts).tolist()
+                for tag, amounts in self._by_tag(self._pending).items()
+            }
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        self._masses = None
+
+    def masses(self) -> np.ndarray:
+        """The integral of c u for each component of the state."""
+        if self._masses is None:
+            self._masses = np.hstack([m.integrals().owned for m in self._setup.terms.measures])
+        own = (self._masses * self._state.values.owned).T
+        return np.array(sums(self._state.grid.comm, *(column.sum() for column in own)))
+
+    def fluxes(self) -> dict[str, np.ndarray]:
+        """The inward flux of each component at each tag, for the state and its time."""
+        self._setup.operator.prepare(self._state.clock.t, Part.ALL)
+        return self._by_tag(self._own_fluxes())
+
+    def _by_tag(self, own: np.ndarray) -> dict[str, np.ndarray]:
+        totals = np.reshape(sums(self._state.grid.comm, *own.ravel()), own.shape)
+        return dict(zip(self._watched, totals, strict=True))
+
+    def _own_fluxes(self) -> np.ndarray:
+        result = np.zeros_like(self._pending)
+        for row, (backend, dofs) in zip(result, self._watched.values(), strict=True):
+            backend.add_to(self._work, Part.ALL, UNSTABILIZED)
+            row[:] = self._work.array[dofs].sum(axis=0)
+            self._work.array[dofs] = 0.0
+        return result

@@ -1,0 +1,170 @@
+"""The equation of an implicit stage, M (u - start) = known + shift G(u, t).
+
+G is the weak form of the diffusion and the source. Newton's method solves it with a matrix that is
+kept for as long as it converges well.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+
+from cgweno_dolfinx._equations.weak_form import Part
+from cgweno_dolfinx._forms.backend import galerkin_form
+from cgweno_dolfinx._operators.linear import LinearSolver, from_rows, local_rows
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._pointwise.records import Reading
+from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import maxima, sums
+from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
+
+STIFF = Part.DIFFUSION | Part.SOURCE
+_MOST_ITERATIONS, _MOST_MATRICES = 16, 3  # in one stage
+_SLOW = 0.25  # of the last correction: after a larger one, the matrix is renewed
+
+
+class Newton:
+    """Solves for the state's values. Its vectors are flat, and hold the owned dofs.
+
+    Attributes:
+        units: For the caller to set: the size of each component in ``norm``.
+    """
+
+    def __init__(self, setup: Setup, options: Mapping[str, Any]) -> None:
+        state, terms = setup.state, setup.terms
+        self._grid = grid = state.grid
+        self._terms, self._operator, self._masses = terms, setup.operator, setup.masses
+        self._values, self._work = state.values, grid.vector(state.width)
+        self._u, self.units = state.values.owned.reshape(-1), np.ones(state.width)
+        self._count = grid.space.dofmap.index_map.size_global
+
+        space = state.u.function_space
+        v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+        jacobian = ufl.derivative(galerkin_form(grid, setup.form, STIFF, w), state.u, v)
+        self._inputs = _inputs(jacobian := expand_derivatives(jacobian))
+        self._is_constant = not any(
+            item is state.u or item is state.t or isinstance(item, Reading) for item in self._inputs
+        )
+        self._jacobian = compat.compile_form(grid.comm, jacobian, grid.jit_options)
+        # Cholesky's and CG's demands are sure to be met only by plain diffusion.
+        self._is_symmetric = self._is_constant and not (
+            any(d.ufl_shape for d in terms.diffusivities)
+            or (state.width > 1 and terms.holds_u(terms.source))
+            or any(terms.holds_u(s.outside) for s in terms.sides)
+            or (state.width > 1 and any(terms.holds_u(s.supply) for s in terms.sides))
+        )
+        sources = [] if terms.source is None else terms.supplies()
+        self._is_inert = np.array([not s.depends & Depends.STATE for s in sources] or [True])
+        self._solver, self._correction = LinearSolver(grid, options), np.empty_like(self._u)
+        self._rows: Any = None
+        self._mass: Any = None
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Take up a change in the measures."""
+        if self._mass is not None:
+            self._mass.destroy()
+        self._mass_rows = self._masses.rows(len(self.units))
+        self._mass = from_rows(self._grid, self._mass_rows)
+        self._vectors = self._mass.createVecs()
+        masses = self._weighed(np.ones_like(self._u)).reshape(self._work.owned.shape)
+        self._spread = masses / sums(self._grid.comm, *masses.sum(axis=0))
+        self._shift = self._last_shift = 0.0
+
+    def refresh(self, changed: Sequence[Any]) -> None:
+        """Note that some of the user's Functions and Constants have changed."""
+        if any(item is datum for item in self._inputs for datum in changed):
+            self._rows, self._last_shift = None, 0.0
+
+    def loads(self, t: float) -> np.ndarray:
+        """G for the present values, until the next call."""
+        self._operator.residual(t, self._work, STIFF, UNSTABILIZED)
+        return self._work.owned.reshape(-1)
+
+    def begin(self, t: float, shift: float) -> None:
+        """Take the present values as the start of a step.
+
+        A matrix that is a little off is renewed only if it will be exact and seems about to last.
+        """
+        self._start, self._wanted = self._u.copy(), shift
+        repeats = abs(self._last_shift / shift - 1) < 1e-12
+        if abs(self._shift / shift - 1) > _SLOW or (
+            self._is_constant and repeats and not self._is_current()
+        ):
+            self._renew(t)
+        self._last_shift = shift
+
+    def forget(self) -> None:
+        """Trust the matrix no longer, as after a failed step."""
+        self._shift = self._shift if self._is_constant else 0.0
+
+    def gain(self) -> np.ndarray:
+        """M (u - start)."""
+        return self._weighed(self._u - self._start)
+
+    def solve(self, t: float, known: np.ndarray, loads: np.ndarray) -> bool:
+        """Iterate until the error's norm is below 1, and set ``loads`` to G; or return false."""
+        shift, last, matrices = self._wanted, np.inf, 0
+        for _ in range(_MOST_ITERATIONS):
+            residual = known + shift * self.loads(t) - self.gain()
+            size = self.filtered_norm(residual)
+            if size > _SLOW * last and not (self._is_constant and self._is_current()):
+                if (matrices := matrices + 1) > _MOST_MATRICES:
+                    return False
+                self._renew(t)
+                size, last = self.filtered_norm(residual), np.inf
+            if not size < np.inf:
+                return False
+            self._u += self._correction
+            self._values.update_ghosts()
+            is_exact = self._is_constant and self._is_current() and self._solver.is_direct
+            if is_exact or size < 1 or (size < _SLOW * last < np.inf and size**2 < last - size):
+                loads[:] = (self.gain() - known) / shift
+                if not is_exact:
+                    self._conserve(t, loads)
+                return True
+            last = size
+        return False
+
+    def filtered_norm(self, load: np.ndarray) -> float:
+        """The greatest root mean square of a component, in its units, of the answer to a load."""
+        if not self._solver.solve(load, self._correction):
+            return np.inf
+        columns = self._correction.reshape(self._work.owned.shape).T
+        squares = sums(self._grid.comm, *(np.einsum("i,i", c, c) for c in columns))
+        norm = float(np.max(np.sqrt(np.divide(squares, self._count)) / self.units))
+        return norm if norm < np.inf else np.inf
+
+    def _conserve(self, t: float, loads: np.ndarray) -> None:
+        """Give the loads the sum of the true ones, so that the remaining error has no mass."""
+        missing = (self.loads(t) - loads).reshape(self._spread.shape).sum(axis=0)
+        loads += (self._spread * self._is_inert * sums(self._grid.comm, *missing)).ravel()
+
+    def _is_current(self) -> bool:
+        return self._rows is not None and abs(self._shift / self._wanted - 1) < 1e-12
+
+    def _renew(self, t: float) -> None:
+        if self._rows is None or not self._is_constant:
+            self._terms.set_time(t)
+            self._rows = local_rows(compat.assemble_matrix(self._jacobian))
+        # SciPy drops the zeros between components that do not interact, which a factor would fill.
+        self._shift, rows = self._wanted, self._mass_rows - self._wanted * self._rows
+        if maxima(self._grid.comm, not np.isfinite(rows.data).all())[0]:
+            rows = self._mass_rows  # with which the iteration fails, or else needed no more
+        self._solver.set(from_rows(self._grid, rows), self._is_symmetric)
+
+    def _weighed(self, values: np.ndarray) -> np.ndarray:
+        source, target = self._vectors
+        source.array_w[:] = values
+        self._mass.mult(source, target)
+        return target.array_r.copy()
+
+
+def _inputs(form: ufl.Form) -> list[Any]:
+    """The Functions and Constants that a form's integrands hold."""
+    integrands = [integral.integrand() for integral in form.integrals()]
+    return [item for e in integrands for item in (*extract_coefficients(e), *extract_constants(e))]
