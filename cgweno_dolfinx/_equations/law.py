@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from cgweno_dolfinx._schemes.scheme import is_number
 
@@ -189,6 +190,12 @@ def _check_signature(name: str, term: Any, arguments: str) -> None:
 def is_function(value: Any) -> bool:
     """Whether a value is a Python function, as opposed to UFL, which can be called too."""
     return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+
+
+def absolute(value: Any) -> Any:
+    """abs. UFL's own, if given an absolute value, makes that its own operand, and then hangs."""
+    value = expand_derivatives(value)
+    return value if isinstance(value, ufl.classes.Abs) else abs(value)
 
 
 def as_ufl(value: Any) -> Any:

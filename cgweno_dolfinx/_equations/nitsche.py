@@ -1,14 +1,17 @@
 """Dirichlet data for the diffusion, imposed weakly by Nitsche's symmetric method.
 
-Its hold is in proportion to the diffusivity. So where an outflow layer is too thin for the mesh, u
-jumps to the datum at the boundary, instead of ringing towards it.
+Where the flow leaves through a layer that is too thin for the mesh, the terms in the jump to the
+datum fade out. The solution then leaves without the layer, instead of ringing towards it. Those
+terms vanish for an exact solution, and the upwind flux takes over their part in the stability.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
 import ufl
 
+from cgweno_dolfinx._equations.law import absolute
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._space.discretization import Discretization
 
@@ -30,28 +33,52 @@ def trace_constants(grid: Discretization, sides: list[Side]) -> np.ndarray:
 
 def conductances(terms: Terms, side: Side) -> list[Any]:
     """For each component, the penalty on a jump to the datum, in units of the trace constant."""
-    normal, result = ufl.FacetNormal(terms.grid.mesh), []
-    for diffusivity in terms.diffusivities:
-        across = ufl.dot(normal, diffusivity * normal) if diffusivity.ufl_shape else diffusivity
-        if terms.holds_u(diffusivity):
-            greater = ufl.max_value(abs(across), abs(terms.at(across, side.outside)))
-            result.append(_NONLINEAR_PENALTY * greater)
-        else:
-            result.append(_PENALTY * across)
-    return result
+    return [
+        (_NONLINEAR_PENALTY if terms.holds_u(d) else _PENALTY) * _across(terms, side, d)
+        for d in terms.diffusivities
+    ]
 
 
-def nitsche(terms: Terms, side: Side) -> tuple[Any, Any]:
-    """The outward diffusive flux on a side, and the vector that makes the form symmetric."""
-    grid, normal = terms.grid, ufl.FacetNormal(terms.grid.mesh)
-    traces = grid.cell_function("traces")
-    grid.set_cells(traces, trace_constants(grid, terms.sides_with("dirichlet")))
-    fluxes, moments = [], []
-    parts = terms.split(terms.u - side.outside), terms.split(ufl.grad(terms.u))
-    for diffusivity, conductance, jump, slope in zip(
-        terms.diffusivities, conductances(terms, side), *parts, strict=True
-    ):
-        conormal = (diffusivity.T if diffusivity.ufl_shape else diffusivity) * normal
-        fluxes.append(traces * conductance * jump - ufl.dot(conormal, slope))
-        moments.append(-jump * conormal)
-    return terms.join(fluxes), terms.join(moments)
+def _across(terms: Terms, side: Side, diffusivity: Any) -> Any:
+    """The diffusivity along the normal: the greater of those for u and for the datum."""
+    normal = ufl.FacetNormal(terms.grid.mesh)
+    across = ufl.dot(normal, diffusivity * normal) if diffusivity.ufl_shape else diffusivity
+    if not terms.holds_u(diffusivity):
+        return across
+    return ufl.max_value(absolute(across), absolute(terms.at(across, side.outside)))
+
+
+class Nitsche:
+    """Gives, for a side, an outward flux and the vector that grad w tests there."""
+
+    def __init__(self, terms: Terms) -> None:
+        grid, self._terms = terms.grid, terms
+        self._normal, self._traces = ufl.FacetNormal(grid.mesh), grid.cell_function("traces")
+        grid.set_cells(self._traces, trace_constants(grid, terms.sides_with("dirichlet")))
+        self._conormals = [(d.T if d.ufl_shape else d) * self._normal for d in terms.diffusivities]
+
+    def whole(self, side: Side) -> tuple[Any, Any]:
+        """Those of the plain method."""
+        terms = self._terms
+        slopes = map(ufl.dot, self._conormals, terms.split(ufl.grad(terms.u)))
+        flux, moment = self._of_jumps(side, [1.0] * terms.width)
+        return flux - terms.join(list(slopes)), moment
+
+    def relief(self, side: Side, velocities: list[Any]) -> tuple[Any, Any]:
+        """What takes back the terms in the jump: all, from a cell Peclet number of (p + 1)^2 on.
+
+        It is no stiffer than the flux and goes with that, so the implicit matrix has no velocity.
+        """
+        shares = []
+        for velocity, diffusivity in zip(velocities, self._terms.diffusivities, strict=True):
+            speed = ufl.max_value(ufl.dot(velocity, self._normal), 0.0)
+            hold = self._traces * _across(self._terms, side, diffusivity)
+            shares.append(-((speed / ufl.max_value(ufl.max_value(speed, hold), 1e-150)) ** 2))
+        return self._of_jumps(side, shares)
+
+    def _of_jumps(self, side: Side, shares: list[Any]) -> tuple[Any, Any]:
+        terms = self._terms
+        jumps = list(map(operator.mul, shares, terms.split(terms.u - side.outside)))
+        fluxes = map(operator.mul, jumps, conductances(terms, side))
+        moments = map(operator.mul, jumps, self._conormals)
+        return self._traces * terms.join(list(fluxes)), -terms.join(list(moments))

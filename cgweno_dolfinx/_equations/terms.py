@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from cgweno_dolfinx._equations.boundary import Condition, split_boundary
-from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.law import ConservationLaw, absolute
 from cgweno_dolfinx._equations.outflow import Outflow
 from cgweno_dolfinx._equations.reader import Reader
 from cgweno_dolfinx._pointwise import graph
@@ -44,6 +44,7 @@ class Terms:
     Attributes:
         u: The Function that they are written in.
         unknown: The same as a UFL variable.
+        wave_speed: Its absolute value.
         positive, indicator: Vectors.
         diffusivities: That of each component; or none.
         measures: c dx, for all components or for each.
@@ -73,6 +74,7 @@ class Terms:
             return None if getattr(law, name) is None else read(name, getattr(law, name))
 
         self.wave_speed, self.source = optional("wave_speed"), optional("source")
+        self.wave_speed = None if self.wave_speed is None else absolute(self.wave_speed)
         self.diffusivity, self.capacity = optional("diffusivity"), optional("capacity")
         self.diffusivities = [] if self.diffusivity is None else self.each(self.diffusivity)
         self.measures = [Measure(grid)]
@@ -123,7 +125,7 @@ class Terms:
 
     def at(self, expression: Any, state: Any) -> Any:
         """An expression with another state in the place of u."""
-        return ufl.replace(ufl.algorithms.strip_variables(expression), {self.u: state})
+        return ufl.replace(ufl.algorithms.strip_variables(expression), {self.u: _shielded(state)})
 
     def split(self, expression: Any) -> list[Any]:
         """The part of an expression for each component: its rows, or for a scalar u the whole."""
@@ -190,3 +192,10 @@ class Terms:
         else:
             sites, dofs = grid.facet_sites(facets, at_nodes=True), to_lanes(grid.facet_dofs(facets))
         return Nodal(roots, sites, dofs, values, self.time)
+
+
+def _shielded(state: Any) -> Any:
+    """The same value, of which UFL can safely take ``abs``; see ``absolute``."""
+    if isinstance(state, ufl.classes.ListTensor):
+        return ufl.as_tensor([_shielded(part) for part in state.ufl_operands])
+    return ufl.max_value(state, 0) if isinstance(state, ufl.classes.Abs) else state

@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
 from cgweno_dolfinx._equations.divergence import is_solenoidal
-from cgweno_dolfinx._equations.law import AdvectiveLaw
+from cgweno_dolfinx._equations.law import AdvectiveLaw, absolute
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
@@ -129,5 +129,5 @@ def _frequency(terms: Terms) -> Any:
             if isinstance(node, ufl.classes.Sin | ufl.classes.Cos):
                 (phase,) = node.ufl_operands
                 if any(constant is terms.t for constant in extract_constants(phase)):
-                    rates.append(abs(ufl.diff(ufl.replace(phase, {terms.t: time}), time)))
+                    rates.append(absolute(ufl.diff(ufl.replace(phase, {terms.t: time}), time)))
     return functools.reduce(ufl.max_value, rates) if rates else None

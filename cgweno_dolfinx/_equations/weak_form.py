@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.godunov import godunov_flux
 from cgweno_dolfinx._equations.hll import hll_flux
-from cgweno_dolfinx._equations.nitsche import nitsche
+from cgweno_dolfinx._equations.nitsche import Nitsche
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
@@ -89,7 +89,17 @@ def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     terms = traits.terms
     no_flux, no_source = ufl.zero(*terms.flux.ufl_shape), ufl.zero(*terms.u.ufl_shape)
     slopes = terms.split(ufl.grad(terms.u))
-    faces = tuple(Face(side.facets, _boundary_flux(traits, side)) for side in terms.sides)
+    held = terms.sides_with("dirichlet") if terms.diffusivities else []
+    nitsche = Nitsche(terms)
+
+    def carried(side: Side) -> Face:
+        flux = _boundary_flux(traits, side)
+        if traits.is_coupled or not any(side is other for other in held):
+            return Face(side.facets, flux)
+        relief, moment = nitsche.relief(side, traits.velocities)
+        return Face(side.facets, flux + relief, moment)
+
+    faces = tuple(map(carried, terms.sides))
     if traits.is_advective:
         drifts = [-ufl.dot(v, slope) for v, slope in zip(traits.velocities, slopes, strict=True)]
         parts = {Part.FLUX: Term(no_flux, terms.join(drifts), faces)}
@@ -99,7 +109,7 @@ def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     faces = tuple(Face(side.facets, -side.supply) for side in terms.sides_with("boundary_flux"))
     if terms.diffusivities:
         flux = -terms.join([d * g for d, g in zip(terms.diffusivities, slopes, strict=True)])
-        faces += tuple(Face(s.facets, *nitsche(terms, s)) for s in terms.sides_with("dirichlet"))
+        faces += tuple(Face(side.facets, *nitsche.whole(side)) for side in held)
         parts[Part.DIFFUSION] = Term(flux, no_source, faces)
     elif faces:
         parts[Part.DIFFUSION] = Term(no_flux, no_source, faces)
@@ -179,7 +189,7 @@ def _boundary_flux(traits: Traits, side: Side) -> Any:
         return flux
     k, i, j = ufl.indices(3)
     jacobian = ufl.as_tensor(traits.jacobian[k, i, j] * normal[i], (k, j))
-    functions = ufl.dot(terms.flux, normal), jacobian, abs(terms.wave_speed)
+    functions = ufl.dot(terms.flux, normal), jacobian, terms.wave_speed
     flux, derivative, speed = (functools.partial(terms.at, function) for function in functions)
     return hll_flux(flux, derivative, speed, u, outside)
 

@@ -41,7 +41,7 @@ class Sensing:
             if traits.is_coupled and sets_gamma:
                 rows = terms.split(terms.flux)
                 fluxes = [node for k in self._columns for node in terms.graphs("flux", rows[k])]
-                self._fluxes = terms.nodal(fluxes + terms.translate(abs(terms.wave_speed)))
+                self._fluxes = terms.nodal(fluxes + terms.translate(terms.wave_speed))
         else:
             self._nodal, self._columns = terms.nodal(indicators), list(range(len(indicators)))
             self._values = np.zeros((*dofs.shape, len(indicators)))

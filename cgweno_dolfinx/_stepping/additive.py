@@ -50,6 +50,10 @@ class Additive:
             operator.residual(now, work, Part.FLUX, operator.stabilize(now))
             carried[stage] = work.owned.reshape(-1)
             self._ledger.add(dt * weights[stage])
+            if stage == 1:
+                known += (now - t) / 2 * (carried[1] - carried[0])
+                if not newton.solve(now, known, stiff[1]):
+                    return np.inf
         work.owned.reshape(-1)[:] = np.einsum("j,ijk->k", dt * weights, self._loads) - newton.gain()
         self._masses.solve(work, 5)
         self._values.owned += work.owned

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cgweno_dolfinx._equations.law import absolute
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.nitsche import conductances, trace_constants
 from cgweno_dolfinx._equations.terms import Side
@@ -25,12 +26,17 @@ _B = TypeVar("_B", bound=Bound)
 
 
 class Inflow(NamedTuple):
-    """One component of the values that a side can bring, and the cell of each of its facets."""
+    """One component of the values that a side can bring, and the cell of each of its facets.
+
+    Attributes:
+        is_carried: Whether they enter only with the flow.
+    """
 
     side: Side
     cells: np.ndarray
     component: int
     outside: Bound
+    is_carried: bool
 
 
 class Forcing:
@@ -57,13 +63,13 @@ class Forcing:
         for side in terms.inlets:
             cells, parts = side.facets[:, 0], self._translate(side.outside)
             if traits.is_coupled:
-                speed = self._translate(terms.at(abs(terms.wave_speed), side.outside))
+                speed = self._translate(terms.at(terms.wave_speed, side.outside))
                 self.states.append((cells, self._keep(terms.nodal(parts + speed, side.facets))))
             else:
-                self.inflow += [
-                    Inflow(side, cells, k, self._keep(traits.bound_on(part, side.facets)))
-                    for k, part in enumerate(parts)
-                ]
+                is_carried = side.condition.kind == "inflow" or not terms.diffusivities
+                for k, part in enumerate(parts):
+                    bound = self._keep(traits.bound_on(part, side.facets))
+                    self.inflow.append(Inflow(side, cells, k, bound, is_carried))
         self._add_exchanges()
         self.supplies, self.reactions, self.jumps = [], {}, {}
         if terms.source is not None:
@@ -102,14 +108,14 @@ class Forcing:
                 rows, factors = conductances(terms, side), trace_constants(grid, fixed)[cells]
             else:
                 slopes = terms.split(ufl.diff(side.supply, terms.unknown))
-                rows, factors = [sum(map(abs, terms.split(row))) for row in slopes], 1.0
-            greatest = _greatest([self._translate(abs(row))[0] for row in rows])
+                rows, factors = [sum(map(absolute, terms.split(row))) for row in slopes], 1.0
+            greatest = _greatest([self._translate(absolute(row))[0] for row in rows])
             bound = self._keep(traits.bound_on(greatest, side.facets))
             self._exchanges.append((cells, factors, bound))
         for side in [] if traits.is_coupled else given:
             for k, value in enumerate(self._reached(side)):
                 nodal = self._keep(terms.nodal([value], side.facets))
-                self.inflow.append(Inflow(side, side.facets[:, 0], k, nodal))
+                self.inflow.append(Inflow(side, side.facets[:, 0], k, nodal, False))
 
     def _reached(self, side: Side) -> list[Node]:
         """How far a given flux can take each component at a node; never past its own zero."""
@@ -152,14 +158,12 @@ class Forcing:
             size = graph.apply("select", graph.apply("lt", least, 0.0), least, size)
         return self._keep(self._traits.bound(size, metric.points))
 
-    def crossing(self, side: Side, component: int) -> Bound:
+    def crossing(self, inflow: Inflow) -> Bound:
         """A component's outward speed; -1 if it needs none to enter, or that has no bound."""
-        terms = self._terms
-        speed = ufl.dot(self._traits.velocities[component], ufl.FacetNormal(terms.grid.mesh))
-        is_held = side.condition.kind == "dirichlet" and terms.diffusivity is not None
-        is_carried = terms.can_translate(speed) and not is_held and side.supply is None
-        (node,) = terms.translate(speed if is_carried else -1.0)
-        return self._keep(self._traits.bound_on(regroup(node), side.facets))
+        terms, velocity = self._terms, self._traits.velocities[inflow.component]
+        speed = ufl.dot(velocity, ufl.FacetNormal(terms.grid.mesh))
+        (node,) = terms.translate(speed if inflow.is_carried and terms.can_translate(speed) else -1)
+        return self._keep(self._traits.bound_on(regroup(node), inflow.side.facets))
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""

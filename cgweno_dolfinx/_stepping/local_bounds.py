@@ -38,6 +38,7 @@ class LocalBounds:
         self, grid: Discretization, forcing: Forcing, shares: Shares, k: int, extremes: np.ndarray
     ) -> None:
         self._sizes, self._extremes, self._around = grid.sizes, extremes, extremes[k]
+        self._shares = shares
         self._corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
         self._bounds, self._fronts = np.empty((2, grid.count, 2))
@@ -45,7 +46,7 @@ class LocalBounds:
         self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
 
         self._inlets = [inflow for inflow in forcing.inflow if inflow.component == k]
-        self._crossings = [forcing.crossing(inlet.side, k) for inlet in self._inlets]
+        self._crossings = [forcing.crossing(inlet) for inlet in self._inlets]
         self._horizon = forcing.horizon
         enclosures = *self._crossings, *(inlet.outside for inlet in self._inlets)
         self._inflow_varies = any(e.depends & (Depends.STAGE | Depends.STATE) for e in enclosures)
@@ -68,7 +69,7 @@ class LocalBounds:
         if self._inflow is not None and not self._inflow_varies:
             return
         self._inflow, times, self._horizon.value = [], (t, t + dt), dt
-        for (_, cells, k, outside), crossing in zip(self._inlets, self._crossings, strict=True):
+        for (_, cells, k, outside, _), crossing in zip(self._inlets, self._crossings, strict=True):
             ranges = self._extremes[:, cells, :2] * [-1, 1]
             ends = outside(times, ranges)
             ranges[k, :, 0] = np.minimum(ends[0], ranges[k, :, 0])
@@ -76,8 +77,14 @@ class LocalBounds:
             self._inflow.append((cells, ends, -crossing(times, ranges)[0] / self._sizes[cells]))
 
     def admit_inflow(self, dt: float) -> None:
-        """Let what ``find_inflow`` found into the extremes."""
-        for cells, outside, speeds in self._inflow or ():
+        """Let what ``find_inflow`` found into the extremes, once the user's ``u`` is the new one.
+
+        What acts without a flow counts only as far as it has got, or all would look smooth by it.
+        """
+        for inlet, (cells, outside, speeds) in zip(self._inlets, self._inflow or (), strict=True):
+            if not inlet.is_carried:
+                arrived = self._shares.u[self._shares.dofs[cells]]
+                outside = np.clip(outside, arrived.min(axis=1), arrived.max(axis=1))
             _admit(cells, outside, speeds, _GRAZING / dt, self._around)
 
     def __call__(self, rings: int, whole: float) -> np.ndarray:

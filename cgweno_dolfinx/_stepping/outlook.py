@@ -186,7 +186,7 @@ class Survey:
         """Let the inflow and the sources into the cells' ranges, and return the whole ones."""
         forcing, whole = self._forcing, list(whole)
         inflow = [("inflow", cells, k, b[k]) for cells, b in outside for k in range(len(whole))]
-        for side, cells, k, enclosure in forcing.inflow:
+        for side, cells, k, enclosure, _ in forcing.inflow:
             bounds = enclosure(times, None if ranges is None else ranges[:, cells])
             inflow.append((side.condition.kind, cells, k, bounds))
             if ranges is not None:

@@ -57,7 +57,7 @@ class Positivity:
         self.reweigh()
 
         flux = terms.graphs("the flux", setup.form.total(Part.FLUX).flux)
-        speed = terms.translate(abs(terms.wave_speed) if setup.traits.is_coupled else 0)
+        speed = terms.translate(terms.wave_speed if setup.traits.is_coupled else 0)
         self._flux = SiteProgram(flux, states(width), grid.cell_sites(grid.element.points))
         self._speed = SiteProgram(speed, states(width), grid.cell_sites(grid.geometry.midpoint))
         self._positive = Program(terms.translate(terms.positive), states(width))
