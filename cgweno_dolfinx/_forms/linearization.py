@@ -1,18 +1,29 @@
 """A sparse approximation to the Jacobian of the steady equations, for frozen viscosities."""
 
+import enum
+import functools
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.weak_form import Part, WeakForm
-from cgweno_dolfinx._forms.backend import galerkin_form, measure
+from cgweno_dolfinx._equations.weak_form import Face, Part, Term, WeakForm
+from cgweno_dolfinx._forms.backend import galerkin_form, measure, shaped
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.spaces import blocked
+
+
+class Jacobian(enum.Enum):
+    """That of the scheme; or for gamma = 0, with or without the diffusivity's derivative."""
+
+    WHOLE = enum.auto()
+    LOW_ORDER = enum.auto()
+    LAGGED = enum.auto()
 
 
 class Linearization:
@@ -20,35 +31,68 @@ class Linearization:
 
     The L2 projection is dense, and the average A on the nodal rule is sparse. With the viscous
     matrix K, its moments C and its weights W, the high-order part is K - C^T A - A^T (C - W A).
+
+    Attributes:
+        is_linear: Whether the Galerkin part is the same for any u.
     """
 
     def __init__(self, grid: Discretization, form: WeakForm, metric: Metric) -> None:
-        self._grid = grid
+        self._grid, self._form, space = grid, form, form.u.function_space
         self._viscosities = high, low = grid.cell_function("high"), grid.cell_function("low")
-        vectors = blocked(grid.space, (grid.gdim,))
-        v, w = ufl.TrialFunction(grid.space), ufl.TestFunction(grid.space)
+        vectors = blocked(grid.space, (*form.u.ufl_shape, grid.gdim))
+        v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
         g, z = ufl.TrialFunction(vectors), ufl.TestFunction(vectors)
         dx, dx_nodal = measure(grid, grid.rule), measure(grid, grid.nodal)
-        flux = metric.tensor() * ufl.grad(v)
-        diffusion = ufl.dot(flux, ufl.grad(w))
+        # A term that is zero, but not to UFL, keeps each a form if no component is stabilized.
+        flux, of_g = (shaped(form, metric, a) + (high - high) * a for a in (ufl.grad(v), g))
+        diffusion = ufl.inner(flux, ufl.grad(w))
         jacobian = -ufl.derivative(galerkin_form(grid, form, Part.ALL, w), form.u, v)
+        self.is_linear = form.u not in extract_coefficients(expand_derivatives(jacobian))
+        self._low_order = low * diffusion * dx
         forms = [
-            jacobian + low * diffusion * dx + high * diffusion * dx_nodal,
-            high * ufl.dot(flux, z) * dx_nodal,
-            high * ufl.dot(metric.tensor() * g, z) * dx_nodal,
-            ufl.dot(ufl.grad(v), z) * dx_nodal,
+            jacobian + self._low_order + high * diffusion * dx_nodal,
+            high * ufl.inner(flux, z) * dx_nodal,
+            high * ufl.inner(of_g, z) * dx_nodal,
+            ufl.inner(ufl.grad(v), z) * dx_nodal,
         ]
         *self._forms, moments = (compat.compile_form(grid.comm, f, grid.jit_options) for f in forms)
         self._average = compat.assemble_matrix(moments)
-        scales = self._average.createVecLeft()
-        scales.array_w[:] = np.repeat(1 / grid.integrals(grid.nodal).owned, grid.gdim)
+        scales, weights = self._average.createVecLeft(), grid.integrals(grid.nodal).owned
+        scales.array_w[:] = np.repeat(1 / weights, vectors.dofmap.index_map_bs)
         self._average.diagonalScale(scales, None)
 
-    def matrix(self, blend: np.ndarray) -> Any:
+    @functools.cached_property
+    def _lagged(self) -> Any:
+        """The low-order form, as if the diffusivity did not follow u."""
+        grid, form, term = self._grid, self._form, self._form.terms[Part.DIFFUSION]
+        other, w = ufl.Coefficient(form.u.function_space), ufl.TestFunction(form.u.function_space)
+
+        def lag(expression: Any) -> Any:  # u is a UFL variable only within the user's own terms
+            variables = extract_type(expression, ufl.classes.Variable)
+            return ufl.replace(
+                expression, {v: other for v in variables if v.expression() is form.u}
+            )
+
+        faces = [
+            face if face.moment is None else Face(face.facets, lag(face.flux), lag(face.moment))
+            for face in term.faces
+        ]
+        lagged = {Part.DIFFUSION: Term(lag(term.flux), term.source, tuple(faces))}
+        galerkin = galerkin_form(grid, form._replace(terms=form.terms | lagged), Part.ALL, w)
+        jacobian = ufl.replace(
+            expand_derivatives(ufl.derivative(galerkin, form.u)), {other: form.u}
+        )
+        return compat.compile_form(grid.comm, self._low_order - jacobian, grid.jit_options)
+
+    def matrix(self, blend: np.ndarray, kind: Jacobian) -> Any:
         """The matrix at the present state, for a back end's ``blend``."""
         gamma, high, low = blend
         self._grid.set_cells(self._viscosities[0], gamma * high)
         self._grid.set_cells(self._viscosities[1], (1 - gamma) * low)
+        if kind is not Jacobian.WHOLE:
+            return compat.assemble_matrix(
+                self._lagged if kind is Jacobian.LAGGED else self._forms[0]
+            )
         matrix, moments, weights = map(compat.assemble_matrix, self._forms)
         average, different = self._average, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         matrix.axpy(-1.0, moments.transposeMatMult(average), different)

@@ -14,7 +14,7 @@ from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._mass.swept import SweptMass, can_sweep
-from cgweno_dolfinx._operators.linear import local_rows
+from cgweno_dolfinx._operators.linear import diagonal_rows, local_rows
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._space.discretization import Discretization
@@ -125,13 +125,11 @@ class Masses:
             grid = measure.grid
             if not grid.lumped:
                 return local_rows(measure.matrix())
-            dofs = grid.space.dofmap.index_map
-            diagonal, rest = measure.integrals().owned[:, 0], 0
+            diagonal, rest = measure.integrals().owned, 0
             if self.is_twisted:
                 rest = local_rows(twist_matrix(measure))
-                diagonal = diagonal - rest.sum(axis=1)
-            places = np.arange(*dofs.local_range), np.arange(dofs.size_local + 1)
-            return sparse.csr_array((diagonal, *places), (dofs.size_local, dofs.size_global)) + rest
+                diagonal = diagonal - rest.sum(axis=1)[:, None]
+            return diagonal_rows(grid, diagonal) + rest
 
         each, selectors = list(map(of, self.measures)), np.eye(width)
         selectors = selectors if len(each) > 1 else np.ones((1, width))

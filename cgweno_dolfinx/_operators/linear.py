@@ -27,9 +27,21 @@ def local_rows(matrix: PETSc.Mat) -> Any:
 
 def from_rows(grid: Discretization, rows: Any) -> PETSc.Mat:
     """The reverse of ``local_rows``, for a square matrix."""
+    return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=_csr(rows), comm=grid.comm)
+
+
+def diagonal_rows(grid: Discretization, diagonal: np.ndarray) -> Any:
+    """As ``local_rows``, for a diagonal matrix with the entries (owned dofs, components)."""
+    from scipy import sparse
+
+    dofs, width = grid.space.dofmap.index_map, diagonal.shape[1]
+    places = width * dofs.local_range[0] + np.arange(diagonal.size), np.arange(diagonal.size + 1)
+    return sparse.csr_array((diagonal.ravel(), *places), (diagonal.size, width * dofs.size_global))
+
+
+def _csr(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows.sort_indices()
-    indices = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
-    return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=(*indices, rows.data), comm=grid.comm)
+    return rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
 
 
 class LinearSolver:
@@ -49,19 +61,36 @@ class LinearSolver:
     ) -> None:
         self._grid, self._options, self._always_factors = grid, options, always_factors
         self._ksp: Any = None
-        self.is_direct = False
+        self._pattern: Any = None
+        self.is_direct = self._has_failed = False
 
-    def set(self, matrix: PETSc.Mat, is_symmetric: bool = False) -> None:
-        """Solve with this matrix from now on."""
-        self.destroy()
-        self._ksp = ksp = PETSc.KSP().create(self._grid.comm)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
-        ksp.setOperators(matrix)
-        ksp.setTolerances(rtol=1e-6, atol=0.0, max_it=500)
-        configure(ksp, self._defaults(is_symmetric), self._options)
-        kind = ksp.getPC().getType()
-        self.is_direct = ksp.getType() == "preonly" and kind in ("lu", "cholesky", "redundant")
-        self._load, self._solution = matrix.createVecs()
+    def set(self, rows: Any, is_symmetric: bool = False) -> None:
+        """Solve from now on with this matrix, as ``local_rows`` gives it.
+
+        Entries that were once there are kept as zeros, so that a factor's ordering serves again.
+        """
+        if self._has_failed:
+            self.destroy()
+        pattern = rows != 0
+        pattern = pattern if self._ksp is None else pattern + self._pattern
+        if self._ksp is None or maxima(self._grid.comm, pattern.nnz > self._pattern.nnz)[0]:
+            self.destroy()
+            self._pattern, self._matrix = pattern, from_rows(self._grid, pattern.astype(float))
+            self._matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+        self._matrix.zeroEntries()
+        self._matrix.setValuesCSR(*_csr(rows), addv=True)
+        self._matrix.assemble()
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+        if self._ksp is None:
+            self._ksp = ksp = PETSc.KSP().create(self._grid.comm)
+            ksp.setOperators(self._matrix)
+            ksp.setTolerances(rtol=1e-6, atol=0.0, max_it=500)
+            configure(ksp, self._defaults(is_symmetric), self._options)
+            kind = ksp.getPC().getType()
+            self.is_direct = ksp.getType() == "preonly" and kind in ("lu", "cholesky", "redundant")
+            self._load, self._solution = self._matrix.createVecs()
+        self._ksp.setUp()
+        self._has_failed = bool(maxima(self._grid.comm, self._ksp.getPC().getFailedReason())[0])
 
     def _defaults(self, is_symmetric: bool) -> dict[str, Any]:
         grid, factor = self._grid, "cholesky" if is_symmetric else "lu"
@@ -74,9 +103,10 @@ class LinearSolver:
         is_large = size > _COPY_UP_TO[grid.dim] and (grid.comm.size > 1 or grid.dim == 3)
         if has_mumps and (is_large or self._always_factors):  # it alone pivots
             return {"ksp_type": "preonly", "pc_type": factor, "pc_factor_mat_solver_type": "mumps"}
+        order = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         own = {
             "pc_type": factor,
-            "pc_factor_mat_ordering_type": "nd",
+            "pc_factor_mat_ordering_type": order,
             "pc_factor_zeropivot": 1e-300,
         }
         if grid.comm.size > 1:
@@ -85,6 +115,8 @@ class LinearSolver:
 
     def solve(self, load: np.ndarray, result: np.ndarray) -> bool:
         """Set ``result`` for the flat, owned ``load``; return whether that worked on all ranks."""
+        if self._has_failed:
+            return False
         self._load.array_w[:] = load
         self._ksp.solve(self._load, self._solution)
         result[:] = self._solution.array_r
@@ -93,7 +125,7 @@ class LinearSolver:
     def destroy(self) -> None:
         """Free the matrix and its factor, which in parallel Python's collector cannot."""
         if self._ksp is not None:
-            for item in self._ksp.getOperators()[0], self._ksp, self._load, self._solution:
+            for item in self._matrix, self._ksp, self._load, self._solution:
                 item.destroy()
             PETSc.garbage_cleanup(self._grid.comm)
         self._ksp = None

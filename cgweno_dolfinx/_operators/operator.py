@@ -53,6 +53,7 @@ class Operator:
         self._gamma, self._high, self._low = backend.blend
         self._gamma[:] = method != "lo"
         self._nu: np.ndarray | None = None
+        self._is_capped = False
 
     def set_ranges(self, t: float, ranges: Ranges) -> None:
         """Give the ranges of the data, which are the sensor's units."""
@@ -75,22 +76,23 @@ class Operator:
         self._state.grid.set_cells(self._state.gamma, self._gamma)
         self._state.gamma.x.scatter_forward()
 
-    def update_viscosity(self, t: float, cap: np.ndarray | float = np.inf) -> None:
+    def update_viscosity(self, t: float, cap: np.ndarray | None = None) -> None:
         """Compute the high-order and low-order viscosity for the state, neither above ``cap``."""
         parameters = self._parameters
         if self._nu is None or self.wave_speed.varies:
             self._nu = self.wave_speed.viscosity(t, self.ranges)
-        elif not parameters.split and parameters.stride == 1:
+        elif cap is None and not self._is_capped and parameters.stride == 1:
             return
-        np.minimum(parameters.omega * self._nu, cap, out=self._high)
-        np.minimum(parameters.low_order_factor * self._nu, cap, out=self._low)
+        most, self._is_capped = np.inf if cap is None else cap, cap is not None
+        np.minimum(parameters.omega * self._nu, most, out=self._high)
+        np.minimum(parameters.low_order_factor * self._nu, most, out=self._low)
 
-    def stabilize(self, t: float) -> Stabilization:
+    def stabilize(self, t: float, cap: np.ndarray | None = None) -> Stabilization:
         """Find gamma and the viscosities for a stage, if it has any; return the terms for it."""
         stabilization = UNSTABILIZED if self._parameters.split else self.stabilization
         if stabilization.viscous:
             self.sense(t)
-            self.update_viscosity(t)
+            self.update_viscosity(t, cap)
         return stabilization
 
     def residual(

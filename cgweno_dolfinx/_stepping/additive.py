@@ -1,21 +1,29 @@
 """A step that is explicit in the flux, and implicit in the diffusion and the source.
 
 Both see the same stages, so nothing is split: a steady state stays, and so do the boundary data.
+The second stage alone has the flux to first order, which a stiff boundary layer would not forget.
+So its implicit part is found again, with the flux by the trapezoidal rule.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from ufl.algorithms.analysis import extract_constants
 
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._pointwise.records import Reading
 from cgweno_dolfinx._stepping.ledger import Ledger
 from cgweno_dolfinx._stepping.newton import Newton
 from cgweno_dolfinx._stepping.tableaux import ADDITIVE, EMBEDDED, IMPLICIT_DIAGONAL, IMPLICIT_ROWS
 
-_TOLERANCES = 1e-9, 1e-5  # of the data's range: the least and the greatest error of a step
-_NEWTON = 0.05  # of that
+# A step may err by (length / dofs across the mesh)^(p + 1) of the data's range, within limits. That
+# is about how well the mesh holds one wave, so refining keeps its order. Data that change in time
+# lower the order of a stiff step, and have the second length.
+_LENGTHS, _TOLERANCES = (2.5, 1.25), (1e-10, 1e-5)
+_NEWTON = 0.05  # of that error
+_VISCOUS_REACH = 3.1  # just beyond what a step has that allows for all the artificial viscosity
 
 
 class Additive:
@@ -25,11 +33,13 @@ class Additive:
         state, grid = setup.state, setup.state.grid
         self._values, self._operator, self._masses = state.values, setup.operator, setup.masses
         self.newton, self._ledger = Newton(setup, options), ledger
+        self._stiffness = setup.stiffness
         self._work = grid.vector(state.width)
         self._loads = np.zeros((2, len(ADDITIVE.rows), state.values.owned.size))
-        # About the error with which the mesh holds one wave, so that refining keeps its order.
         across = grid.space.dofmap.index_map.size_global ** (1 / grid.dim)
-        self._tolerance = np.clip((2.5 / across) ** (grid.degree + 1), *_TOLERANCES)
+        constants = [c for term in setup.terms.expressions for c in extract_constants(term)]
+        length = _LENGTHS[any(c is state.t or isinstance(c, Reading) for c in constants)]
+        self._tolerance = np.clip((length / across) ** (grid.degree + 1), *_TOLERANCES)
 
     def step(self, t: float, dt: float, scales: np.ndarray) -> float:
         """Return the implicit part's error over what is allowed; infinite if a stage has failed.
@@ -40,6 +50,7 @@ class Additive:
         (carried, stiff), weights = self._loads, np.array(ADDITIVE.rows[-1])
         newton.units = _NEWTON * self._tolerance * scales
         newton.begin(t, IMPLICIT_DIAGONAL * dt)
+        cap = _VISCOUS_REACH / dt / self._stiffness.viscous[0]
         stiff[0] = newton.loads(t)
         for stage, now in enumerate(t + dt * np.array(ADDITIVE.times)):
             if stage:
@@ -47,17 +58,16 @@ class Additive:
                 known = np.einsum("ij,ijk->k", dt * np.array(rows), self._loads[:, :stage])
                 if not newton.solve(now, known, stiff[stage]):
                     return np.inf
-            operator.residual(now, work, Part.FLUX, operator.stabilize(now))
+            operator.residual(now, work, Part.FLUX, operator.stabilize(now, cap))
             carried[stage] = work.owned.reshape(-1)
             self._ledger.add(dt * weights[stage])
             if stage == 1:
                 known += (now - t) / 2 * (carried[1] - carried[0])
                 if not newton.solve(now, known, stiff[1]):
                     return np.inf
-        work.owned.reshape(-1)[:] = np.einsum("j,ijk->k", dt * weights, self._loads) - newton.gain()
+        work.owned.reshape(-1)[:] = np.einsum("j,ijk->k", dt * weights, self._loads) - newton.gain
         self._masses.solve(work, 5)
         self._values.owned += work.owned
         self._values.update_ghosts()
-        return _NEWTON * newton.filtered_norm(
-            np.einsum("j,jk->k", dt * (weights - EMBEDDED), stiff)
-        )
+        error = np.einsum("j,jk->k", dt * (weights - EMBEDDED), stiff)
+        return _NEWTON * newton.filtered_norm(error)

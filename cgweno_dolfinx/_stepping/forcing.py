@@ -50,6 +50,7 @@ class Forcing:
         jumps: How far a component's source jumps within the ranges of u.
         frequency: That of ``Traits``.
         diffusivities: The size of the diffusivity in each of the stiffness's metrics.
+        least_diffusivity: That of any component, if none is a matrix.
         horizon: A Constant, for the caller to set: the time for which given fluxes act.
         depends: What any of these depend on.
     """
@@ -89,6 +90,10 @@ class Forcing:
         self.diffusivities = [
             self.diffusivity(metric, range(terms.width)) for metric in stiffness.metrics
         ]
+        self.least_diffusivity = None
+        if terms.diffusivities and not terms.diffusivities[0].ufl_shape:
+            each = [self._per_capacity(k)[0] for k in range(terms.width)]
+            self.least_diffusivity = self._keep(traits.bound(_extreme("min", each), points))
         self.depends = Depends.NOTHING
         for bound in self._all:
             self.depends |= bound.depends
@@ -109,7 +114,7 @@ class Forcing:
             else:
                 slopes = terms.split(ufl.diff(side.supply, terms.unknown))
                 rows, factors = [sum(map(absolute, terms.split(row))) for row in slopes], 1.0
-            greatest = _greatest([self._translate(absolute(row))[0] for row in rows])
+            greatest = _extreme("max", [self._translate(absolute(row))[0] for row in rows])
             bound = self._keep(traits.bound_on(greatest, side.facets))
             self._exchanges.append((cells, factors, bound))
         for side in [] if traits.is_coupled else given:
@@ -149,14 +154,14 @@ class Forcing:
 
     def diffusivity(self, metric: Metric, components: Iterable[int]) -> Bound:
         """The size of the greatest of some components' diffusivities, unless one is negative."""
-        terms = self._terms
-        each = [terms.per_capacity(self._translate(terms.diffusivities[k]), k) for k in components]
-        sizes = list(dict.fromkeys(map(metric.norm, each)))
-        size = _greatest(sizes)
-        if len(sizes) > 1:
-            least = functools.reduce(functools.partial(graph.apply, "min"), sizes)
+        sizes = [metric.norm(self._per_capacity(k)) for k in components]
+        least, size = _extreme("min", sizes), _extreme("max", sizes)
+        if least is not size:
             size = graph.apply("select", graph.apply("lt", least, 0.0), least, size)
         return self._keep(self._traits.bound(size, metric.points))
+
+    def _per_capacity(self, k: int) -> list[Node]:
+        return self._terms.per_capacity(self._translate(self._terms.diffusivities[k]), k)
 
     def crossing(self, inflow: Inflow) -> Bound:
         """A component's outward speed; -1 if it needs none to enter, or that has no bound."""
@@ -184,8 +189,8 @@ class Forcing:
             ) from error
 
 
-def _greatest(nodes: list[Node]) -> Node:
-    return functools.reduce(functools.partial(graph.apply, "max"), dict.fromkeys(nodes))
+def _extreme(operation: str, nodes: list[Node]) -> Node:
+    return functools.reduce(functools.partial(graph.apply, operation), dict.fromkeys(nodes))
 
 
 def _jumps(root: Node) -> Node:

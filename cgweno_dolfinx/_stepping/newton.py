@@ -31,7 +31,8 @@ class Newton:
     """Solves for the state's values. Its vectors are flat, and hold the owned dofs.
 
     Attributes:
-        units: For the caller to set: the size of each component in ``norm``.
+        units: For the caller to set: the size of each component in ``filtered_norm``.
+        gain: M (u - start).
     """
 
     def __init__(self, setup: Setup, options: Mapping[str, Any]) -> None:
@@ -90,7 +91,7 @@ class Newton:
 
         A matrix that is a little off is renewed only if it will be exact and seems about to last.
         """
-        self._start, self._wanted = self._u.copy(), shift
+        self._start, self._wanted, self.gain = self._u.copy(), shift, np.zeros_like(self._u)
         repeats = abs(self._last_shift / shift - 1) < 1e-12
         if abs(self._shift / shift - 1) > _SLOW or (
             self._is_constant and repeats and not self._is_current()
@@ -102,15 +103,11 @@ class Newton:
         """Trust the matrix no longer, as after a failed step."""
         self._shift = self._shift if self._is_constant else 0.0
 
-    def gain(self) -> np.ndarray:
-        """M (u - start)."""
-        return self._weighed(self._u - self._start)
-
     def solve(self, t: float, known: np.ndarray, loads: np.ndarray) -> bool:
         """Iterate until the error's norm is below 1, and set ``loads`` to G; or return false."""
         shift, last, matrices = self._wanted, np.inf, 0
         for _ in range(_MOST_ITERATIONS):
-            residual = known + shift * self.loads(t) - self.gain()
+            residual = known + shift * self.loads(t) - self.gain
             size = self.filtered_norm(residual)
             if size > _SLOW * last and not (self._is_constant and self._is_current()):
                 if (matrices := matrices + 1) > _MOST_MATRICES:
@@ -121,9 +118,10 @@ class Newton:
                 return False
             self._u += self._correction
             self._values.update_ghosts()
+            self.gain = self._weighed(self._u - self._start)
             is_exact = self._is_constant and self._is_current() and self._solver.is_direct
             if is_exact or size < 1 or (size < _SLOW * last < np.inf and size**2 < last - size):
-                loads[:] = (self.gain() - known) / shift
+                loads[:] = (self.gain - known) / shift
                 if not is_exact:
                     self._conserve(t, loads)
                 return True
@@ -155,7 +153,7 @@ class Newton:
         self._shift, rows = self._wanted, self._mass_rows - self._wanted * self._rows
         if maxima(self._grid.comm, not np.isfinite(rows.data).all())[0]:
             rows = self._mass_rows  # with which the iteration fails, or else needed no more
-        self._solver.set(from_rows(self._grid, rows), self._is_symmetric)
+        self._solver.set(rows, self._is_symmetric)
 
     def _weighed(self, values: np.ndarray) -> np.ndarray:
         source, target = self._vectors

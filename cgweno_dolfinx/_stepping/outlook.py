@@ -132,7 +132,8 @@ class Survey:
             split, negative = self._transport(speed, where, bounded)
             explicit = implicit = split
             for stability in self._stabilities[1:]:
-                implicit = speed * stability.rate_for_unit_speed
+                floor = forcing.least_diffusivity
+                implicit = stability.rate_if_capped(speed, floor(*where)[0] if floor else 0.0)
             if forcing.supplies and stepping is Stepping.EXPLICIT:
                 jumps, radii = self.reactions(where, self.scales(whole)), self.reactions.radii
                 bounded.append(("the source's derivative by u", slice(None), radii))

@@ -38,6 +38,7 @@ class Stability:
         grid, parameters, metric = setup.state.grid, setup.parameters, setup.metric
         stiffness, lengths = setup.stiffness.viscous, setup.operator.wave_speed.lengths
         viscous = max(parameters.omega, parameters.low_order_factor) * lengths
+        self._viscosity = viscous if metric.is_isotropic else np.inf
         if parameters.scheme.method == "weno":
             viscous = viscous * (
                 1 + (1.3 if setup.traits.is_coupled else 0.8) * _thinness(grid, metric)
@@ -62,6 +63,7 @@ class Stability:
             tableau, 1e-5 + 0.05 * (parameters.omega or parameters.low_order_factor)
         )
         self.rate_for_unit_speed = self.rate(1.0, 0.0)
+        self._inviscid_rate = self._radii[1] / (_SAFETY * self._reach[1][0])
         crossed = 1 / (self.rate_for_unit_speed[0] * metric.widths())
         total, cells = sums(grid.comm, crossed.sum(), grid.count)
         self.courant = total / cells
@@ -72,6 +74,11 @@ class Stability:
         viscous = _VISCOUS_MARGIN * (viscous + diffusive)
         total = viscous + advective
         return total / (_SAFETY * np.interp(viscous / np.maximum(total, 1e-300), *self._reach))
+
+    def rate_if_capped(self, speed: np.ndarray, diffusivity: np.ndarray | float) -> np.ndarray:
+        """The rates if a viscosity that an implicit diffusion exceeds need not be taken whole."""
+        is_needless = diffusivity > speed * self._viscosity
+        return speed * np.where(is_needless, self._inviscid_rate, self.rate_for_unit_speed)
 
 
 def _thinness(grid: Discretization, metric: Metric) -> np.ndarray:

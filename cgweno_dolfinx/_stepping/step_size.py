@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
@@ -12,8 +14,11 @@ from cgweno_dolfinx._stepping.stability import Stability
 from cgweno_dolfinx._stepping.tableaux import ADDITIVE, Tableau
 
 _OVERRUN = 1.2  # a step is taken again if a stage met speeds this much too high for it
+_STRAY = 0.05  # of the data's range
 _GROWTH = 1.1  # from one step to the next, where the outlook may not tell all
-_COSTS = {1: 4.0, 2: 7.0, 3: 20.0}  # of an implicit step in explicit ones, by dimension
+# Of the solves of an implicit step, in explicit stages, by dimension. A stage with a consistent
+# mass matrix is some times dearer.
+_SOLVES, _DEARER = {1: 12.0, 2: 30.0, 3: 80.0}, 4
 # E-foldings in a step from which a source is split off. A well's sink, which balances the flux,
 # stays below the first; the second is for a given step, where explicit ones stop being stable.
 _FAST, _UNSTABLE = 4.0, 2.5
@@ -47,8 +52,11 @@ class StepSize:
         self._stabilities = [Stability(setup, tableau)]
         self._stabilities += [Stability(setup, ADDITIVE)] if self._may_be_implicit else []
         self.outlook = Survey(setup, forcing, self._stabilities, tableau)
-        self._cost, self._has_data = _COSTS[setup.state.grid.dim], bool(setup.terms.data)
+        grid, self._has_data = setup.state.grid, bool(setup.terms.data)
+        solves = _SOLVES[grid.dim] / (1 if grid.lumped else _DEARER)
+        self._cost = max((len(ADDITIVE.rows) + solves) / len(tableau.rows), 1.5)  # in steps
         self._grows_slowly = self._has_data or setup.terms.positive is not None
+        self._diffusion_varies = any(d.depends & Depends.STATE for d in forcing.diffusivities)
         # One component can be a clock for the source of another.
         hidden = Depends.STAGE | (Depends.STATE if setup.state.width > 1 else Depends.NOTHING)
         self._source_varies = any(supply.depends & hidden for supply in forcing.supplies)
@@ -169,12 +177,28 @@ class StepSize:
         return max(1, math.ceil(self._stability(outlook).courant * min(dt * outlook.rate, 2.0)))
 
     def has_overrun(self, dt: float, outlook: Outlook) -> bool:
-        """Whether the last step met much faster waves than were foreseen, as overshoots bring."""
+        """Whether the last step met much faster waves than were foreseen, as overshoots bring.
+
+        A diffusivity that depends on u is taken to have done so if u has strayed far.
+        """
+        if self._has_strayed(outlook):
+            return True
         if not self._speed.depends & Depends.STATE:
             return False
         rates = self._speed.peaks * self._stability(outlook).rate_for_unit_speed
         self._speed.peaks.fill(0.0)
         return dt * min(maxima(self._state.grid.comm, *rates.max(axis=1, initial=0))) > _OVERRUN
+
+    def _has_strayed(self, outlook: Outlook) -> bool:
+        if not self._diffusion_varies:
+            return False
+        margins = _STRAY * self.outlook.scales(outlook.ranges)
+        (low, high), (least, most) = (
+            np.transpose(outlook.ranges),
+            np.transpose(self._state.ranges()),
+        )
+        is_within = (low - margins <= least) & (most <= high + margins)
+        return not (is_within | (margins == 0)).all()
 
     def _stability(self, outlook: Outlook) -> Stability:
         return self._stabilities[outlook.stepping is Stepping.IMPLICIT]
