@@ -16,7 +16,8 @@ from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._space.discretization import Discretization
 
 # Any factor above 1 is stable. A diffusivity that depends on u may be far greater at the boundary
-# than in the cell, and u then overshoots the datum by the reciprocal of the factor.
+# than in the cell. u then overshoots the datum by the reciprocal of the factor; and the term that
+# makes the form symmetric would act against the cell's own diffusion, so it is left out.
 _PENALTY, _NONLINEAR_PENALTY = 1.5, 10.0
 
 
@@ -80,5 +81,6 @@ class Nitsche:
         terms = self._terms
         jumps = list(map(operator.mul, shares, terms.split(terms.u - side.outside)))
         fluxes = map(operator.mul, jumps, conductances(terms, side))
-        moments = map(operator.mul, jumps, self._conormals)
-        return self._traces * terms.join(list(fluxes)), -terms.join(list(moments))
+        each = zip(terms.diffusivities, jumps, self._conormals, strict=True)
+        moments = [int(not terms.holds_u(d)) * jump * conormal for d, jump, conormal in each]
+        return self._traces * terms.join(list(fluxes)), -terms.join(moments)

@@ -24,7 +24,7 @@ from cgweno_dolfinx._stepping.step_size import StepSize
 from cgweno_dolfinx._stepping.tableaux import Tableau
 
 _RETRIES = 4  # of an explicit step that met faster waves than were foreseen
-_MOST_RETRIES = 16  # of one that failed
+_MOST_RETRIES = 20  # of one that failed
 _MOST_STEPS = 1e14  # a run that would need more is stuck
 # A limiter would hide a mild instability, so a given step that is a little too long is taken in
 # parts. One that is far too long is reported.
@@ -199,19 +199,20 @@ class Stepper:
     def _take(self, dt: float, outlook: Outlook, is_given: bool) -> float:
         """Bring ``u`` forward by ``dt``, halved while that is too long; return by how much."""
         state, clock = self._state, self._state.clock
-        self._last_failure, losses = None, 0
+        self._last_failure, losses, overruns = None, 0, 0
         for retries in itertools.count():
             if self._positivity is not None and not self._positivity.is_nodal:
                 for _ in range(losses + (clock.steps == 0)):
                     self._stages.settle()
             is_stiff = outlook.stepping is not Stepping.EXPLICIT
-            is_watched = not is_given and (is_stiff or retries < _RETRIES)
+            is_watched = not is_given and (is_stiff or overruns < _RETRIES)
             with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
                 attempt = self._split if outlook.stepping is Stepping.SPLIT else self._transport
                 failure = attempt(dt, outlook, is_watched)
             if failure is None:
                 break
             state.read()
+            overruns += failure is _OVERRUN and not is_stiff
             self._last_failure = self._last_failure if failure is _OVERRUN else failure
             if retries == _MOST_RETRIES:
                 raise FloatingPointError(self._explain(self._last_failure or failure, dt))
