@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import basix.ufl
 import gmsh
 import numpy as np
 import ufl
-from dolfinx import fem, la
-from dolfinx.fem import petsc
+from direct import Direct
+from dolfinx import fem
 
 import cgweno_dolfinx as cgweno
 
@@ -56,25 +55,15 @@ elements = [
 W = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
 V = W.sub(0).collapse()[0]
 (v, p), (w, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-stokes = fem.form((ufl.inner(ufl.grad(v), ufl.grad(w)) - p * ufl.div(w) - q * ufl.div(v)) * ufl.dx)
+stokes = (ufl.inner(ufl.grad(v), ufl.grad(w)) - p * ufl.div(w) - q * ufl.div(v)) * ufl.dx
 profile = fem.Function(V)
 profile.interpolate(lambda x: np.array([4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]]))
 fixed = [channel.facet_tags.find(channel.physical_groups[name].tag) for name in ("inlet", "walls")]
 dofs = fem.locate_dofs_topological((W.sub(0), V), 1, np.concatenate(fixed))
 bcs = [fem.dirichletbc(profile, dofs, W.sub(0))]
 
-matrix, flow, load = petsc.assemble_matrix(stokes, bcs), fem.Function(W), fem.Function(W)
-matrix.assemble()
-petsc.apply_lifting(load.x.petsc_vec, [stokes], [bcs])
-load.x.scatter_reverse(la.InsertMode.add)
-petsc.set_bc(load.x.petsc_vec, bcs)
-ksp = PETSc.KSP().create(comm)
-ksp.setOperators(matrix)
-ksp.setType("preonly")
-ksp.getPC().setType("lu")
-ksp.getPC().setFactorSolverType("mumps")
-ksp.solve(load.x.petsc_vec, flow.x.petsc_vec)
-flow.x.scatter_forward()
+flow = fem.Function(W)
+Direct(stokes, fem.Constant(mesh, 0.0) * q * ufl.dx, bcs, flow).solve()
 velocity = flow.sub(0).collapse()
 
 

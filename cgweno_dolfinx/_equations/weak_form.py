@@ -160,7 +160,10 @@ def of_crossing(traits: Traits, form: WeakForm, chosen: np.ndarray) -> WeakForm:
     normal, parts = ufl.FacetNormal(traits.terms.grid.mesh), {}
     for part, term in form.terms.items():
         offset = ufl.dot(_offset(traits), normal) * (part is Part.FLUX)
-        faces = [Face(f.facets[chosen[tuple(f.facets.T)]], f.flux + offset) for f in term.faces]
+        faces = [
+            Face(facets[chosen[tuple(facets.T)]], flux + offset, moment)
+            for facets, flux, moment in term.faces
+        ]
         is_used = maxima(traits.terms.grid.comm, *(len(face.facets) for face in faces))
         parts[part] = Term(0 * term.flux, 0 * term.source, tuple(compress(faces, is_used)))
     return form._replace(terms=parts)

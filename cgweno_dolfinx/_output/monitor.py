@@ -39,8 +39,8 @@ class Monitor(Recorder):
         probes: Points at which to log u, by the name of their column. A name that a spreadsheet
             would run as a formula is written with an apostrophe before it.
         fluxes: Tags or names of the law's ``facet_tags``. Each has the columns ``TAG_flux``, the
-            present inward flux there, and ``TAG_entered``, its integral over the steps so far; for
-            a system, ``TAG_NAME_flux`` and so on.
+            inward flux there in the last step, and ``TAG_entered``, its integral over time; for a
+            system, ``TAG_NAME_flux`` and so on.
     """
 
     def __init__(

@@ -20,6 +20,7 @@ class Ledger:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._state = setup, setup.state
         self._watched: dict[str, tuple[Backend, np.ndarray]] = {}
+        self._means: dict[str, np.ndarray] = {}
         self._masses: np.ndarray | None = None
         self.begin()
 
@@ -54,13 +55,15 @@ class Ledger:
         if self._watched and weight:
             self._pending += weight * self._own_fluxes()
 
-    def commit(self) -> None:
+    def commit(self, dt: float) -> None:
         """Accept the step. A total that has missed it, as none watches its tag, is dropped."""
         clock, nothing = self._state.clock, np.zeros(self._state.width)
         if self._watched or clock.crossed:
+            entered = self._by_tag(self._pending)
+            self._means = {tag: amounts / dt for tag, amounts in entered.items()}
             clock.crossed = {
                 tag: (clock.crossed.get(tag, nothing) + amounts).tolist()
-                for tag, amounts in self._by_tag(self._pending).items()
+                for tag, amounts in entered.items()
             }
 
     def reweigh(self) -> None:
@@ -75,7 +78,12 @@ class Ledger:
         return np.array(sums(self._state.grid.comm, *(column.sum() for column in own)))
 
     def fluxes(self) -> dict[str, np.ndarray]:
-        """The inward flux of each component at each tag, for the state and its time."""
+        """The inward flux of each component at each tag: the mean of the last step, if known.
+
+        That of the state alone would magnify what a limiter has done at a fixed value.
+        """
+        if self._means.keys() == self._watched.keys() and self._state.clock.steps:
+            return self._means
         self._setup.operator.prepare(self._state.clock.t, Part.ALL)
         return self._by_tag(self._own_fluxes())
 

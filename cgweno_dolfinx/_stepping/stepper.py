@@ -219,7 +219,7 @@ class Stepper:
             if failure.what == _LOSS and outlook.stepping is not Stepping.IMPLICIT:
                 clock.previous_step, losses = clock.previous_step / 2, retries + 1
             dt, outlook = self._step_size.retreat(dt / 2**failure.halvings, outlook, is_given)
-        self.ledger.commit()
+        self.ledger.commit(dt)
         clock.tick(dt)
         return dt
 
