@@ -1,4 +1,4 @@
-"""Convection at a Rayleigh number of 1e4: case 1a of Blankenbach et al. (Geophys. J. Int. 98, 1989).
+"""Convection at Ra = 1e4: case 1a of Blankenbach et al. (Geophys. J. Int. 98, 1989).
 
 Their steady state has a Nusselt number of 4.884 and an rms velocity of 42.865.
 

@@ -74,7 +74,6 @@ solver.run(options.time, callbacks=[update_flow, log])
 cgweno.save_picture(s, "out/five_spot.png", title=f"Saturation, t = {options.time:g}")
 if mesh.comm.rank == 0:
     rows = np.genfromtxt("out/five_spot.csv", delimiter=",", names=True)
-    lost = abs(rows["in_entered"] + rows["out_entered"] - rows["mass"]).max()
-    print(
-        f"injected {rows['in_entered'][-1]:.5f}, produced {-rows['out_entered'][-1]:.5f}, lost {lost:.1e}"
-    )
+    injected, produced = rows["in_entered"], -rows["out_entered"]
+    lost = abs(injected - produced - rows["mass"]).max()
+    print(f"water injected {injected[-1]:.5f}, produced {produced[-1]:.5f}, lost {lost:.1e}")

@@ -29,6 +29,12 @@ ROOT = Path(__file__).parents[1]
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CELLS = tuple(DIMENSION)
 BACKENDS = ("kernels", "forms")
+SIDES = {
+    "left": lambda x: np.isclose(x[0], 0),
+    "right": lambda x: np.isclose(x[0], 1),
+    "bottom": lambda x: np.isclose(x[1], 0),
+    "top": lambda x: np.isclose(x[1], 1),
+}
 
 
 def box(cell, n=None, periodic=False, comm=WORLD, size=1.0):
@@ -112,6 +118,25 @@ def drift(dim, **terms):
 
 def burgers(dim, **terms):
     return cgweno.ConservationLaw(lambda u, x, t: ufl.as_vector(SPEEDS[:dim]) * u**2 / 2, **terms)
+
+
+def still(dim, **terms):
+    return cgweno.ConservationLaw.transport([0.0] * dim, **terms)
+
+
+def integrals(u, weight=1):
+    """Of each component times a weight, or one for each, by DOLFINx."""
+    mesh, parts = u.function_space.mesh, list(u) if u.ufl_shape else [u]
+    weights = weight if isinstance(weight, list) else [weight] * len(parts)
+    forms = [fem.form(c * part * ufl.dx(degree=12)) for c, part in zip(weights, parts, strict=True)]
+    return np.array([mesh.comm.allreduce(fem.assemble_scalar(form)) for form in forms])
+
+
+def profile(u, component=0):
+    """The nodes of a line in order, and their values, on all ranks."""
+    x = u.function_space.tabulate_dof_coordinates()[: len(Ghosted.of(u).owned), 0]
+    pairs = np.vstack(WORLD.allgather(np.column_stack([x, Ghosted.of(u).owned[:, component]])))
+    return pairs[pairs[:, 0].argsort()].T
 
 
 @kernel

@@ -8,6 +8,7 @@ from cgweno_dolfinx import ConservationLaw, Scheme, l1_error, solve_steady
 from cgweno_dolfinx._runtime.parallel import value_range
 from helpers import (
     BACKENDS,
+    SIDES,
     WORLD,
     box,
     burgers,
@@ -16,7 +17,9 @@ from helpers import (
     function,
     jittered,
     mass,
+    masses,
     mostly_slow,
+    still,
 )
 from studies import steady
 
@@ -117,3 +120,72 @@ def test_a_source_that_nothing_carries_away_is_no_success():
     law = ConservationLaw.transport(lambda x, t: ufl.max_value(x[0] - 0.5, 0), source=1.0)
     with pytest.raises(RuntimeError, match="steady"):
         solve_steady(law, function(box("interval"), 1, 0.0), rtol=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("cell", "degree"),
+    mostly_slow(
+        [(c, p) for c in ("quadrilateral", "triangle") for p in (3, 4)], [("quadrilateral", 3)]
+    ),
+)
+def test_layers_of_high_degree_converge(cell, degree):
+    u = function(box(cell, 36 // degree), degree, 0.0)
+    assert solve_steady(layer_law(), u).residual <= 1e-8
+    downstream = u.function_space.tabulate_dof_coordinates()[:, 0] > 0.15
+    assert value_range(WORLD, u.x.array[downstream]) == pytest.approx((0, 1), abs=5e-3)
+    assert l1_error(u, lambda x: x[1] > 0.25 + 0.6 * x[0]) < 0.05
+
+
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
+def test_a_boundary_layer_and_a_given_flux(backend):
+    """The capacity does not matter."""
+    u = function(box("interval", 32), 3, 0.0)
+    law = drift(
+        1,
+        diffusivity=0.1,
+        capacity=lambda x: 1 + x[0],
+        boundary_flux={"left": 1.0},
+        dirichlet={"right": 0.0},
+        facet_tags=SIDES,
+    )
+    solve_steady(law, u, backend=backend)
+    assert l1_error(u, lambda x: 1 - np.exp(10 * (x[0] - 1))) < 2e-6
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("steepness", mostly_slow([1.0, 3.0], fast=[3.0]))
+def test_a_diffusivity_that_depends_on_u(steepness):
+    u, values = function(box("interval", 32), 3, 0.0), {"left": 2.0, "right": 0.0}
+    law = still(
+        1, diffusivity=lambda u, x, t: ufl.exp(steepness * u), dirichlet=values, facet_tags=SIDES
+    )
+    solve_steady(law, u)
+    rise = np.expm1(2 * steepness)  # Kirchhoff's transform of u is linear
+    assert l1_error(u, lambda x: np.log1p(rise * (1 - x[0])) / steepness) < 2e-3
+
+
+def test_radiation_from_a_cold_guess():
+    u = function(box("interval"), 2, 0.0)
+    solve_steady(still(1, diffusivity=1.0, source=32.0, boundary_flux=lambda u, x, t: -(u**4)), u)
+    assert l1_error(u, lambda x: 2 + 16 * x[0] * (1 - x[0])) < 1e-7
+
+
+@pytest.mark.ranks
+def test_species_react_at_a_high_rate():
+    def reaction(u, x, t):
+        return 1e6 * u[0] * u[1] * ufl.as_vector([-1, -1])
+
+    u, values = function(box("interval", 32), 2, [0.0, 0.0]), {"left": (1, 0), "right": (0, 1)}
+    solve_steady(still(1, diffusivity=1.0, source=reaction, dirichlet=values, facet_tags=SIDES), u)
+    assert l1_error(u, lambda x: np.maximum(1 - 2 * x[0], 0), component=0) < 1e-3
+
+
+@pytest.mark.ranks
+def test_a_closed_exchange_keeps_the_sum_of_the_stored_masses():
+    def exchange(u, x, t):
+        return 1e3 * (u[0] - 3 * u[1]) * ufl.as_vector([-1, 1])
+
+    u = function(box("interval"), 2, [lambda x: x[0], 0.0])
+    solve_steady(still(1, diffusivity=(1, 0.1), capacity=(1, 2), source=exchange, walls=True), u)
+    assert masses(u) == pytest.approx([0.3, 0.1])

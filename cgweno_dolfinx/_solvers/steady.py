@@ -12,7 +12,7 @@ from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
 from cgweno_dolfinx._mass.options import configure
 from cgweno_dolfinx._operators.setup import set_up
-from cgweno_dolfinx._runtime.parallel import maxima, sums
+from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 from cgweno_dolfinx._solvers.equilibrium import Equilibrium
 from cgweno_dolfinx._solvers.pseudo_time import march
@@ -20,7 +20,7 @@ from cgweno_dolfinx._stepping.inlets import InletCheck
 
 _RESTART = 30  # iterations with one preconditioner
 _PATIENCE = 4  # restarts in which the residual must halve
-_SETTLED = 0.02  # by so much may the sensor fall below a gamma that is held
+_ROUNDS = 16  # over which a gamma that does not settle is averaged
 _LEAST_BALANCE = 0.1  # of the terms that drive the solution: more is left over in no steady state
 _QUADRATURE_ERROR = 1e-3  # of those terms: so much net gain in a closed domain is let pass
 _LEAST_SHARE = 1e-6  # of the greatest component: a lesser one is judged as if it had this size
@@ -51,7 +51,7 @@ def solve_steady(
     PETSc's SNES accelerates a defect correction by Anderson mixing. The preconditioner is the
     factored sparse Jacobian for frozen gamma, with a local gradient recovery. A nonlinear law is
     first marched in pseudo-time. If the sensor never settles, as at layers of high degree, gamma is
-    held at the least values that it takes. Where the law leaves a mass undetermined, as in a
+    held at the mean of the values that it takes. Where the law leaves a mass undetermined, as in a
     periodic or closed domain, u keeps it.
 
     Args:
@@ -136,7 +136,6 @@ class _Iteration:
         self.drive = np.nan_to_num(self._norms(at_zero), posinf=0) + self._norms(at_first)
         self._least_sizes = equations.norms(first) * (equations.norms(at_zero) == 0)
         self._noise: float | None = None
-        self._least_gamma = np.ones(equations.grid.count)
         self._snes = PETSc.SNES().create(self._comm)
         self._snes.setFunction(self._correction, self._x.duplicate())
         defaults = {"snes_type": "anderson", "snes_anderson_m": _RESTART, "snes_anderson_beta": 0.5}
@@ -160,18 +159,20 @@ class _Iteration:
         return False
 
     def converge_with_gamma_held(self, most: int) -> bool:
-        """As ``converge``. gamma only ever falls, until the sensor asks for no more viscosity."""
-        equations, held = self._equations, self._least_gamma.copy()
-        while True:
-            equations.gamma, self.best = held, np.inf
-            stalled = self.converge(most)
+        """As ``converge``, for the mean of what the sensor gives in some rounds.
+
+        Each solves for the mean so far, which damps the sensor's cycle. Later ones weigh more.
+        """
+        equations, mean = self._equations, np.zeros(self._equations.grid.count)
+        for rounds in range(1, _ROUNDS + 1):
             equations.gamma = None
             equations.load(self.best_values)
-            sensed, equations.gamma = equations.operator.backend.blend[0], held
-            is_high = sensed < held - _SETTLED
-            if self.best > self._rtol or not maxima(self._comm, is_high.any())[0]:
-                return stalled
-            held = np.where(is_high, sensed, held)
+            mean += 2 / (rounds + 1) * (equations.operator.backend.blend[0] - mean)
+            equations.gamma, self.best = mean, np.inf
+            stalled = self.converge(most)
+            if self.best > self._rtol or self.count + 3 * _RESTART > most:
+                break
+        return stalled
 
     def destroy(self) -> None:
         """Free PETSc's objects; the SNES refers back to this one."""
@@ -186,7 +187,6 @@ class _Iteration:
         if self._noise is None:  # the round-off of R, in case the first guess is already right
             self._noise = 1e-12 * equations.size * self._x.norm()
         tolerance = self._rtol * self._sizes(values).min()
-        self._least_gamma.fill(1.0)
         self._snes.setTolerances(rtol=0, stol=0, atol=tolerance, max_it=iterations)
         self._snes.solve(None, self._x)
         self.count += max(1, self._snes.getIterationNumber())
@@ -207,7 +207,6 @@ class _Iteration:
     def _correction(self, snes: Any, x: PETSc.Vec, result: PETSc.Vec) -> None:
         equations, values = self._equations, self._shaped(x)
         residual = equations.residual(values)
-        np.fmin(self._least_gamma, equations.operator.backend.blend[0], out=self._least_gamma)
         with np.errstate(all="ignore"):
             left_over, (correction, gain) = self._norms(residual)[0], equations.correction(residual)
             size = np.max(equations.norms(correction) / self._sizes(values))

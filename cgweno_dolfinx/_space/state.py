@@ -21,6 +21,7 @@ class Clock:
         previous_step: The last step that was proposed.
         origin: When the run began.
         accurate_step: The longest implicit step that is thought to be accurate.
+        disturbance: By what part of the data's range the limiters changed the last of those.
         crossed: For each tag that is watched, how much of each component has entered there.
     """
 
@@ -30,6 +31,7 @@ class Clock:
     previous_step: float = math.inf
     origin: float = 0.0
     accurate_step: float = math.inf
+    disturbance: float = 0.0
     crossed: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:

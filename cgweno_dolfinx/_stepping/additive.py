@@ -22,33 +22,47 @@ from cgweno_dolfinx._stepping.tableaux import ADDITIVE, EMBEDDED, IMPLICIT_DIAGO
 # is about how well the mesh holds one wave, so refining keeps its order. Data that change in time
 # lower the order of a stiff step, and have the second length.
 _LENGTHS, _TOLERANCES = (2.5, 1.25), (1e-10, 1e-5)
-_NEWTON = 0.05  # of that error
+_THIN_TOLERANCE = 1e-3  # the greatest where reactions make layers that hold the order down to 2
+_NEWTON, _NEWTON_IF_GIVEN = 0.05, 1e-4  # of that error; a given step may be far more accurate
+# Diffusion undoes what a limiter has done, which no step need follow. Up to this part of that
+# shows as an error.
+_UNDONE = 0.1
 _VISCOUS_REACH = 3.1  # just beyond what a step has that allows for all the artificial viscosity
 
 
 class Additive:
-    """Advances the state's values by an additive Runge-Kutta method of order 4."""
+    """Advances the state's values by an additive Runge-Kutta method of order 4, implicit in ``parts``."""
 
-    def __init__(self, setup: Setup, ledger: Ledger, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, setup: Setup, parts: Part, ledger: Ledger, options: Mapping[str, Any]
+    ) -> None:
         state, grid = setup.state, setup.state.grid
         self._values, self._operator, self._masses = state.values, setup.operator, setup.masses
-        self.newton, self._ledger = Newton(setup, options), ledger
-        self._stiffness = setup.stiffness
+        self.newton, self._ledger = Newton(setup, parts, options), ledger
+        self._state, self._stiffness = state, setup.stiffness
         self._work = grid.vector(state.width)
         self._loads = np.zeros((2, len(ADDITIVE.rows), state.values.owned.size))
         across = grid.space.dofmap.index_map.size_global ** (1 / grid.dim)
         constants = [c for term in setup.terms.expressions for c in extract_constants(term)]
         length = _LENGTHS[any(c is state.t or isinstance(c, Reading) for c in constants)]
         self._tolerance = np.clip((length / across) ** (grid.degree + 1), *_TOLERANCES)
+        self._thin_tolerance = np.clip((length / across) ** 2, _TOLERANCES[0], _THIN_TOLERANCE)
 
-    def step(self, t: float, dt: float, scales: np.ndarray) -> float:
+    def note_disturbance(self, scales: np.ndarray) -> None:
+        """Tell the clock how far the values have been moved since the last step gave them."""
+        self._state.clock.disturbance = self.newton.norm(self._values.owned - self._result, scales)
+
+    def step(self, t: float, dt: float, scales: np.ndarray, is_given: bool, is_thin: bool) -> float:
         """Return the implicit part's error over what is allowed; infinite if a stage has failed.
 
-        ``scales`` holds the size of each component.
+        ``scales`` holds the size of each component. ``is_thin`` says that the reactions are faster
+        than diffusion between two nodes.
         """
         newton, operator, work = self.newton, self._operator, self._work
         (carried, stiff), weights = self._loads, np.array(ADDITIVE.rows[-1])
-        newton.units = _NEWTON * self._tolerance * scales
+        tolerance = self._thin_tolerance if is_thin else self._tolerance
+        share = _NEWTON_IF_GIVEN if is_given and not is_thin else _NEWTON
+        newton.units = share * tolerance * scales
         newton.begin(t, IMPLICIT_DIAGONAL * dt)
         cap = _VISCOUS_REACH / dt / self._stiffness.viscous[0]
         stiff[0] = newton.loads(t)
@@ -69,5 +83,7 @@ class Additive:
         self._masses.solve(work, 5)
         self._values.owned += work.owned
         self._values.update_ghosts()
+        self._result = self._values.owned.copy()
         error = np.einsum("j,jk->k", dt * (weights - EMBEDDED), stiff)
-        return _NEWTON * newton.filtered_norm(error)
+        excused = _UNDONE * self._state.clock.disturbance / tolerance
+        return max(share * newton.filtered_norm(error) - excused, 0.0)

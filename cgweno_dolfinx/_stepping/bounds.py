@@ -12,7 +12,6 @@ from cgweno_dolfinx._stepping.forcing import Forcing
 from cgweno_dolfinx._stepping.guards import BoundsCheck
 from cgweno_dolfinx._stepping.limiter import Limiter
 from cgweno_dolfinx._stepping.local_bounds import LocalBounds
-from cgweno_dolfinx._stepping.outlook import Stepping
 from cgweno_dolfinx._stepping.reach import Reach
 from cgweno_dolfinx._stepping.reactions import Reactions
 from cgweno_dolfinx._stepping.shares import Shares
@@ -75,22 +74,25 @@ class Bounds:
         self._state.write()
         self._limit(extremes, [None] * len(self._limiters))
 
-    def write_locally(self, extremes: Ranges, dt: float, rings: int, stepping: Stepping) -> None:
+    def write_locally(
+        self, extremes: Ranges, dt: float, rings: int, has_source: bool, is_implicit: bool
+    ) -> None:
         """Likewise with any local bounds, after a step in which waves cross ``rings`` cells."""
         if not self._local:
             return self.write(extremes)
-        t, has_source = self._state.clock.t, stepping is not Stepping.SPLIT
+        t = self._state.clock.t
         self._characteristics.find_extremes(t, dt, has_source, self._extremes)
         self._extremes[..., 2] = self._operator.sensing.discords()
         self._state.write()
-        if stepping is Stepping.IMPLICIT:
+        if is_implicit:
             self._characteristics.present_extremes(self._reach.arrived)
+        if is_implicit and has_source:
             self._reach.forget_fast_cells(dt, self._extremes)
         for local in self._local:
             local.find_inflow(t, dt)
         for local in self._local:
             local.admit_inflow(dt)
-        if stepping is Stepping.IMPLICIT:
+        if is_implicit:
             self._reach.widen(t, dt, self._operator.ranges, self._extremes)
         pairs = zip(self._local, self._operator.ranges, strict=True)
         limits = [local(rings, high - low) for local, (low, high) in pairs]

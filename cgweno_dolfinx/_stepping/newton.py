@@ -1,7 +1,7 @@
 """The equation of an implicit stage, M (u - start) = known + shift G(u, t).
 
-G is the weak form of the diffusion and the source. Newton's method solves it with a matrix that is
-kept for as long as it converges well.
+G is the weak form of the diffusion, and of the source unless that is split off. Newton's method
+solves it with a matrix that is kept for as long as it converges well.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,6 @@ from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import maxima, sums
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 
-STIFF = Part.DIFFUSION | Part.SOURCE
 _MOST_ITERATIONS, _MOST_MATRICES = 16, 3  # in one stage
 _SLOW = 0.25  # of the last correction: after a larger one, the matrix is renewed
 
@@ -35,8 +34,9 @@ class Newton:
         gain: M (u - start).
     """
 
-    def __init__(self, setup: Setup, options: Mapping[str, Any]) -> None:
-        state, terms = setup.state, setup.terms
+    def __init__(self, setup: Setup, parts: Part, options: Mapping[str, Any]) -> None:
+        state, terms, self._parts = setup.state, setup.terms, parts
+        source = terms.source if Part.SOURCE in parts else None
         self._grid = grid = state.grid
         self._terms, self._operator, self._masses = terms, setup.operator, setup.masses
         self._values, self._work = state.values, grid.vector(state.width)
@@ -45,7 +45,7 @@ class Newton:
 
         space = state.u.function_space
         v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-        jacobian = ufl.derivative(galerkin_form(grid, setup.form, STIFF, w), state.u, v)
+        jacobian = ufl.derivative(galerkin_form(grid, setup.form, parts, w), state.u, v)
         self._inputs = _inputs(jacobian := expand_derivatives(jacobian))
         self._is_constant = not any(
             item is state.u or item is state.t or isinstance(item, Reading) for item in self._inputs
@@ -54,12 +54,13 @@ class Newton:
         # Cholesky's and CG's demands are sure to be met only by plain diffusion.
         self._is_symmetric = self._is_constant and not (
             any(d.ufl_shape for d in terms.diffusivities)
-            or (state.width > 1 and terms.holds_u(terms.source))
+            or (state.width > 1 and terms.holds_u(source))
             or any(terms.holds_u(s.outside) for s in terms.sides)
             or (state.width > 1 and any(terms.holds_u(s.supply) for s in terms.sides))
         )
-        sources = [] if terms.source is None else terms.supplies()
+        sources = [] if source is None else terms.supplies()
         self._is_inert = np.array([not s.depends & Depends.STATE for s in sources] or [True])
+        self._has_faces = bool(setup.form.total(parts).faces)
         self._solver, self._correction = LinearSolver(grid, options), np.empty_like(self._u)
         self._rows: Any = None
         self._mass: Any = None
@@ -83,7 +84,7 @@ class Newton:
 
     def loads(self, t: float) -> np.ndarray:
         """G for the present values, until the next call."""
-        self._operator.residual(t, self._work, STIFF, UNSTABILIZED)
+        self._operator.residual(t, self._work, self._parts, UNSTABILIZED)
         return self._work.owned.reshape(-1)
 
     def begin(self, t: float, shift: float) -> None:
@@ -116,31 +117,48 @@ class Newton:
                 size, last = self.filtered_norm(residual), np.inf
             if not size < np.inf:
                 return False
-            self._u += self._correction
-            self._values.update_ghosts()
-            self.gain = self._weighed(self._u - self._start)
+            self._move(self._correction.reshape(self._spread.shape))
             is_exact = self._is_constant and self._is_current() and self._solver.is_direct
-            if is_exact or size < 1 or (size < _SLOW * last < np.inf and size**2 < last - size):
+            if is_exact or size < 1:
+                if not is_exact and self._has_faces:
+                    self._level(t, known)
                 loads[:] = (self.gain - known) / shift
                 if not is_exact:
-                    self._conserve(t, loads)
+                    excess = self._is_inert * self._excess(t, known)
+                    loads += (self._spread * excess / shift).ravel()
                 return True
             last = size
         return False
 
     def filtered_norm(self, load: np.ndarray) -> float:
-        """The greatest root mean square of a component, in its units, of the answer to a load."""
+        """The norm of the answer to a load."""
         if not self._solver.solve(load, self._correction):
             return np.inf
-        columns = self._correction.reshape(self._work.owned.shape).T
+        return self.norm(self._correction, self.units)
+
+    def norm(self, values: np.ndarray, units: np.ndarray) -> float:
+        """The greatest root mean square of a component, in its units."""
+        columns = values.reshape(self._work.owned.shape).T
         squares = sums(self._grid.comm, *(np.einsum("i,i", c, c) for c in columns))
-        norm = float(np.max(np.sqrt(np.divide(squares, self._count)) / self.units))
+        norm = float(np.max(np.sqrt(np.divide(squares, self._count)) / units))
         return norm if norm < np.inf else np.inf
 
-    def _conserve(self, t: float, loads: np.ndarray) -> None:
-        """Give the loads the sum of the true ones, so that the remaining error has no mass."""
-        missing = (self.loads(t) - loads).reshape(self._spread.shape).sum(axis=0)
-        loads += (self._spread * self._is_inert * sums(self._grid.comm, *missing)).ravel()
+    def _move(self, change: np.ndarray) -> None:
+        self._values.owned += change
+        self._values.update_ghosts()
+        self.gain = self._weighed(self._u - self._start)
+
+    def _excess(self, t: float, known: np.ndarray) -> np.ndarray:
+        """The mass of the residual. It is spread over the domain, so that none is lost."""
+        residual = (known + self._wanted * self.loads(t) - self.gain).reshape(self._spread.shape)
+        return np.array(sums(self._grid.comm, *(column.sum() for column in residual.T)))
+
+    def _level(self, t: float, known: np.ndarray) -> None:
+        """Add the constants that leave no excess. A stiff boundary makes much of a small error."""
+        before, probe = self._excess(t, known), self.units * self._is_inert
+        self._move(probe)
+        share = before / (before - self._excess(t, known))
+        self._move(probe * (np.where(abs(share) < 10, share, 0.0) - 1))
 
     def _is_current(self) -> bool:
         return self._rows is not None and abs(self._shift / self._wanted - 1) < 1e-12

@@ -33,29 +33,30 @@ class Stages:
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
         self._boosts, self.ledger = tableau.boosts(parameters.stride), Ledger(setup)
         self.positivity = None if setup.terms.positive is None else Positivity(setup)
-        self._additive: Additive | None = None
+        self._additives: dict[Part, Additive] = {}
 
-    def prepare_implicit(self) -> Additive:
-        """Compile what implicit steps need, unless that has been done."""
-        if self._additive is None:
-            self._additive = Additive(self._setup, self.ledger, self._options)
-        return self._additive
+    def prepare_implicit(self, parts: Part) -> Additive:
+        """Compile what implicit steps of some parts of the law need, unless that has been done."""
+        if parts not in self._additives:
+            stiff = parts & ~Part.FLUX
+            self._additives[parts] = Additive(self._setup, stiff, self.ledger, self._options)
+        return self._additives[parts]
 
     def reweigh(self) -> None:
         """Take up a change in the measures."""
         self.ledger.reweigh()
         if self.positivity is not None:
             self.positivity.reweigh()
-        if self._additive is not None:
-            self._additive.newton.reweigh()
+        for additive in self._additives.values():
+            additive.newton.reweigh()
 
     def refresh(self, changed: Sequence[Any]) -> None:
         """Read the user's Functions and Constants, of which these have changed."""
         self.ledger.refresh()
         if self.positivity is not None:
             self.positivity.refresh()
-        if self._additive is not None:
-            self._additive.newton.refresh(changed)
+        for additive in self._additives.values():
+            additive.newton.refresh(changed)
 
     def settle(self) -> None:
         """Scale the values towards their cells' means, where they are not admissible."""
@@ -75,11 +76,13 @@ class Stages:
 
         self._runge_kutta.step(rate, t, dt)
 
-    def implicit(self, t: float, dt: float, scales: np.ndarray) -> float:
+    def implicit(
+        self, t: float, dt: float, parts: Part, scales: np.ndarray, is_given: bool, is_thin: bool
+    ) -> float:
         """Take a step of ``Additive``, and return its error."""
         self._begin(len(ADDITIVE.rows))
-        additive = self.prepare_implicit()
-        error = additive.step(t, dt, scales)
+        additive = self.prepare_implicit(parts)
+        error = additive.step(t, dt, scales, is_given, is_thin)
         if error == np.inf:
             additive.newton.forget()
         return error

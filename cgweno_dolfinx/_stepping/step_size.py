@@ -9,7 +9,7 @@ from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._runtime.parallel import Ranges, maxima
 from cgweno_dolfinx._stepping.forcing import Forcing
-from cgweno_dolfinx._stepping.outlook import Outlook, Stepping, Survey
+from cgweno_dolfinx._stepping.outlook import Outlook, Rates, Stepping, Survey
 from cgweno_dolfinx._stepping.stability import Stability
 from cgweno_dolfinx._stepping.tableaux import ADDITIVE, Tableau
 
@@ -55,11 +55,14 @@ class StepSize:
         grid, self._has_data = setup.state.grid, bool(setup.terms.data)
         solves = _SOLVES[grid.dim] / (1 if grid.lumped else _DEARER)
         self._cost = max((len(ADDITIVE.rows) + solves) / len(tableau.rows), 1.5)  # in steps
+        self._now = Outlook(Rates(), [], Stepping.EXPLICIT)  # at the start of the present step
         self._grows_slowly = self._has_data or setup.terms.positive is not None
         self._diffusion_varies = any(d.depends & Depends.STATE for d in forcing.diffusivities)
-        # One component can be a clock for the source of another.
-        hidden = Depends.STAGE | (Depends.STATE if setup.state.width > 1 else Depends.NOTHING)
-        self._source_varies = any(supply.depends & hidden for supply in forcing.supplies)
+        self._source_varies = any(s.depends & Depends.STAGE for s in forcing.supplies)
+        self._is_nonlinear = any(s.depends & Depends.STATE for s in forcing.reactions.values())
+        # One component can be a clock for the source of another, which only stiff steps notice.
+        reacts = any(supply.depends & Depends.STATE for supply in forcing.supplies)
+        self._may_be_clocked = reacts and setup.state.width > 1
 
     def reweigh(self) -> None:
         """Take up a change in the stiffness."""
@@ -84,7 +87,7 @@ class StepSize:
         stepping, limit = self._wanted or Stepping.IMPLICIT, 0.0
         if stepping is Stepping.IMPLICIT and self._may_be_implicit:
             previous = max(clock.previous_step, self._cost * _step(now.rates.split))
-            limit = self._limit(_step(now.rates.implicit), span, previous)
+            limit = self._limit(now._replace(stepping=stepping), span, previous)
             dt = min(limit, clock.accurate_step, longest)
         if self._wanted is None and not (limit and dt * now.rates.split > self._cost):
             transport = _step(now.rates.split)
@@ -96,7 +99,7 @@ class StepSize:
         if stepping is Stepping.IMPLICIT:
             dt = min(_on_a_rung(limit), clock.accurate_step, longest)
         else:
-            limit = self._limit(_step(outlook.rate), span, clock.previous_step)
+            limit = self._limit(outlook, span, clock.previous_step)
             dt = min(limit, longest)
         while self.outlook.looks_ahead and dt > 0:
             outlook = self._look_ahead(t, dt, stepping)
@@ -109,13 +112,14 @@ class StepSize:
         clock.previous_step = limit
         return dt, outlook
 
-    def _limit(self, stable: float, span: float | None, previous: float) -> float:
+    def _limit(self, outlook: Outlook, span: float | None, previous: float) -> float:
         """The stable step, less what the outlook cannot tell."""
-        limit = stable
+        limit = stable = _step(outlook.rate)
+        is_blind = outlook.stepping is Stepping.EXPLICIT or stable == math.inf
         if span is None:  # with nothing else to go by, one unit of time
             span = 1.0 if stable == math.inf else math.inf
             limit = min(limit, span)
-        if self._source_varies:
+        if self._source_varies or (self._may_be_clocked and is_blind):
             limit = stable = min(limit, span / 100)
         if self._has_data and stable > 100 * span:  # at rest, until a callback changes that
             limit = span / (1000 if self._state.clock.previous_step == math.inf else 100)
@@ -134,8 +138,23 @@ class StepSize:
 
     def is_stiff(self, outlook: Outlook) -> bool:
         """Whether implicit steps are likely to be taken."""
+        self._now = outlook
         gains = outlook.rates.split > self._cost * outlook.rates.implicit
         return self._may_be_implicit and (gains or self._wanted is not None)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether reactions are faster in this step than what passes between two nodes."""
+        return self._now.rates.reaction > _FAST * self._now.rates.split > 0
+
+    def parts(self, stepping: Stepping) -> Part:
+        """What the stages of this step take, which is all unless the source is split off.
+
+        Where nonlinear reactions are thin, Newton's method may find a root of the wrong sign.
+        """
+        is_risky = self._is_nonlinear and self._wanted is None and self.is_thin
+        is_split = stepping is Stepping.SPLIT or (stepping is Stepping.IMPLICIT and is_risky)
+        return Part.ALL & ~Part.SOURCE if is_split else Part.ALL
 
     def is_accurate(self, dt: float, error: float) -> bool:
         """Whether an implicit step will do; if so, let the next ones follow its error.

@@ -92,7 +92,7 @@ class Stepper:
         outlook = self._step_size.outlook(t, 0.0, whole)
         self._inlets.check(t, outlook.ranges, is_stepping=False)
         if self._step_size.is_stiff(outlook):
-            self._stages.prepare_implicit()
+            self._stages.prepare_implicit(self._step_size.parts(Stepping.IMPLICIT))
         self._operator.set_ranges(t, outlook.ranges)
         self._operator.sense(t)
         self._operator.publish_gamma()
@@ -207,7 +207,8 @@ class Stepper:
             is_stiff = outlook.stepping is not Stepping.EXPLICIT
             is_watched = not is_given and (is_stiff or overruns < _RETRIES)
             with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
-                attempt = self._split if outlook.stepping is Stepping.SPLIT else self._transport
+                is_split = Part.SOURCE not in self._step_size.parts(outlook.stepping)
+                attempt = self._split if is_split else self._transport
                 failure = attempt(dt, outlook, is_watched)
             if failure is None:
                 break
@@ -254,8 +255,9 @@ class Stepper:
     def _transport(self, dt: float, outlook: Outlook, is_watched: bool) -> _Failure | None:
         """Take the stages, and unless they fail, give the limited result to the user's ``u``."""
         state, stages, t = self._state, self._stages, self._state.clock.t
+        parts, is_thin = self._step_size.parts(outlook.stepping), self._step_size.is_thin
         if outlook.stepping is Stepping.IMPLICIT:
-            error = stages.implicit(t, dt, self._scales())
+            error = stages.implicit(t, dt, parts, self._scales(), not is_watched, is_thin)
             if error == math.inf:
                 return _UNSOLVED
             if is_watched and not self._step_size.is_accurate(dt, error):
@@ -264,8 +266,7 @@ class Stepper:
             if self._admissibility is not None and self._admissibility.fault():
                 stages.settle()
         else:
-            is_split = outlook.stepping is Stepping.SPLIT
-            stages.explicit(t, dt, Part.FLUX | Part.DIFFUSION if is_split else Part.ALL)
+            stages.explicit(t, dt, parts)
         stages.dissipate(t, dt)
         has_overrun = is_watched and self._step_size.has_overrun(dt, outlook)
         if failure := self._loss(of_stages=True) or (has_overrun and _OVERRUN):
@@ -276,6 +277,9 @@ class Stepper:
             state.write()
         else:
             self._limit(dt, outlook, extremes)
+        if outlook.stepping is Stepping.IMPLICIT:
+            state.read()
+            stages.prepare_implicit(parts).note_disturbance(self._scales())
         return None
 
     def _scales(self) -> np.ndarray:
@@ -287,7 +291,9 @@ class Stepper:
         """Apply the bounds; but not the local ones, if they would undo positivity."""
         assert self._bounds is not None
         state, rings = self._state, self._step_size.cells_crossed(dt, outlook)
-        self._bounds.write_locally(extremes, dt, rings, outlook.stepping)
+        has_source = Part.SOURCE in self._step_size.parts(outlook.stepping)
+        is_implicit = outlook.stepping is Stepping.IMPLICIT
+        self._bounds.write_locally(extremes, dt, rings, has_source, is_implicit)
         if self._admissibility is not None:
             unlimited = state.values.array.copy()
             state.read()
