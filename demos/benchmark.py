@@ -6,7 +6,7 @@
 PyClaw is optional: set PYCLAW_PYTHON to a Python that has the packages clawpack and numpy.
 """
 
-from studies import peers, scaling, stage_cost, work_precision
+from studies import media, peers, scaling, stage_cost, work_precision
 from studies.cases import COMM
 from studies.report import run_studies
 
@@ -18,6 +18,7 @@ CASES = {
     "stage": stage_cost.against_plain_dolfinx,
     "tetrahedra": stage_cost.tetrahedra,
     "changing": stage_cost.changing_velocity,
+    "stiff": media.stiff_cost,
     "cells": stage_cost.other_cells,
     "skipping": stage_cost.skipping,
     "size": scaling.size,

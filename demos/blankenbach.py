@@ -58,7 +58,7 @@ log = cgweno.Monitor("out/blankenbach.csv", interval=0.002, fluxes=["bottom", "t
 cgweno.Solver(law, T, cgweno.Scheme.sharp(bounds=(0, 1))).run(0.3, callbacks=[update_flow, log])
 
 cgweno.save_picture(T, "out/blankenbach.png", title="Convection at Ra = 10,000")
-squares = mesh.comm.allreduce(fem.assemble_scalar(fem.form(ufl.split(flow)[0] ** 2 * ufl.dx)))
+rms = mesh.comm.allreduce(fem.assemble_scalar(fem.form(ufl.split(flow)[0] ** 2 * ufl.dx))) ** 0.5
 if mesh.comm.rank == 0:
     nusselt = -np.genfromtxt("out/blankenbach.csv", delimiter=",", names=True)["top_flux"][-1]
-    print(f"Nusselt number {nusselt:.4f}, rms velocity {squares**0.5:.4f}")
+    print(f"Nusselt number {nusselt:.4f}, rms velocity {rms:.4f}")

@@ -26,7 +26,7 @@ options = parser.parse_args()
 mesh = cgweno.create_box(MPI.COMM_WORLD, (0, 0), (1, 1), [options.cells] * 2, cell_type="triangle")
 s = fem.Function(cgweno.create_space(mesh, 2), name="saturation")
 wells = {"in": lambda x: x[0] + x[1] < 0.126, "out": lambda x: x[0] + x[1] > 1.874}
-permeability = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+porosity, permeability = 0.2, fem.Function(fem.functionspace(mesh, ("DG", 0)))
 permeability.interpolate(lambda x: np.where(abs(x[:2] - 0.5).max(axis=0) < 0.125, 1e-3, 1.0))
 if options.line:
     wells = {"in": lambda x: np.isclose(x[0], 0), "out": lambda x: np.isclose(x[0], 1)}
@@ -62,7 +62,7 @@ def update_flow(solver: cgweno.Solver) -> None:
 
 law = cgweno.ConservationLaw(
     lambda u, x, t: (ufl.split(flow)[0] + (t - then) * ufl.split(trend)[0]) * water / total,
-    capacity=0.2,  # the porosity
+    capacity=porosity,
     inflow={"in": 1.0, "out": 0.0},
     walls=True,
     facet_tags=wells,

@@ -5,7 +5,7 @@ python demos/reproduce.py kpp step-bump    some cases at full size
 python demos/reproduce.py --output docs    everything, into the manual
 """
 
-from studies import fronts, gases, one_dimension, steady, two_dimensions
+from studies import fronts, gases, media, one_dimension, steady, two_dimensions
 from studies.report import run_studies
 
 CASES = {
@@ -21,6 +21,10 @@ CASES = {
     "3d": two_dimensions.three_dimensions,
     "shock-tubes": gases.shock_tubes,
     "vortex": gases.vortex,
+    "ogata-banks": media.ogata_banks,
+    "smith-hutton": media.smith_hutton,
+    "blankenbach": media.blankenbach,
+    "five-spot": media.five_spot,
 }
 
 if __name__ == "__main__":

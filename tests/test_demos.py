@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pytest
 
-from cgweno_dolfinx import Scheme
+from cgweno_dolfinx import Scheme, l1_error
 from cgweno_dolfinx._command.problems import PROBLEMS
 from helpers import ROOT, frames, launch, mostly_slow, table
-from studies import kpp_reference, one_dimension
+from studies import kpp_reference, media, one_dimension
 from studies.cases import averages, curve, solve
 
 pytestmark = pytest.mark.serial
@@ -79,6 +79,39 @@ def test_the_other_tutorials(folder):
     )
     demo(folder, "kpp", "--cells", 12)
     assert frames(folder / "out/kpp.pvd")[1]["u"].min() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("peclet", "error"), mostly_slow([(0.1, 1e-4), (10, 1e-3), (1000, 6e-3)], [(1000, 6e-3)])
+)
+def test_ogata_banks(folder, peclet, error):
+    assert figures(demo(folder, "ogata_banks", "--peclet", peclet), "L1 error")[0] < error
+
+
+@pytest.mark.parametrize("peclet", mostly_slow(media.OUTLET, fast=[100]))
+def test_smith_hutton(peclet):
+    x, u = media.outlet(media.run_demo("smith_hutton", "--peclet", peclet)["u"])
+    # At x = 0 the fixed value ends, and the solution is singular.
+    found = np.interp(np.linspace(0.1, 1, 10), x, u)
+    assert found == pytest.approx(media.OUTLET[peclet][1:], abs=0.02)
+
+
+@pytest.mark.slow
+def test_blankenbach(folder):
+    output = demo(folder, "blankenbach", "--cells", 16)
+    assert figures(output, "number") + figures(output, "velocity") == pytest.approx(
+        [4.884, 42.865], rel=0.005
+    )
+
+
+@pytest.mark.slow
+def test_five_spot(folder):
+    output = demo(folder, "five_spot", "--cells", 16)
+    assert figures(output, "lost")[0] < 1e-12 and figures(output, "produced")[0] > 1e-3
+    rows = table(folder / "out/five_spot.csv")
+    assert all(float(row["min"]) >= 0 and float(row["max"]) <= 1 for row in rows)
+    line = media.run_demo("five_spot", "--line", "--time", 0.2)
+    assert l1_error(line["s"], lambda x: media.welge(line, x[0])) < 0.015
 
 
 def test_shock_tube(folder):
@@ -181,9 +214,11 @@ def test_kpp_generator_converges_to_the_stored_reference():
 @pytest.mark.slow
 def test_reproduction_and_benchmark_fill_their_pages(folder):
     launch(ROOT / "demos/reproduce.py", "--quick", "shock", "kpp", "steady", "--output", folder)
+    cases = "ogata-banks", "smith-hutton", "blankenbach", "five-spot"
+    launch(ROOT / "demos/reproduce.py", "--quick", *cases, "--output", folder)
     page = (folder / "verification.md").read_text()
     assert "| WENO | 4 |" in page and "Not run." in page and (folder / "images/kpp.png").exists()
-    cases = "skipping", "limits", "peers", "tetrahedra", "changing"
+    cases = "skipping", "limits", "peers", "tetrahedra", "changing", "stiff"
     launch(ROOT / "demos/benchmark.py", "--quick", *cases, "--output", folder)
     page = (folder / "performance.md").read_text()
     assert "| This core |" in page and "| Upwind DG | 1 |" in page and "| tetrahedron | 3 |" in page

@@ -129,12 +129,15 @@ def test_a_source_that_nothing_carries_away_is_no_success():
         [(c, p) for c in ("quadrilateral", "triangle") for p in (3, 4)], [("quadrilateral", 3)]
     ),
 )
-def test_layers_of_high_degree_converge(cell, degree):
+@pytest.mark.parametrize(("scheme", "ripple"), [(Scheme(), 0.01), (Scheme.sharp(), 2e-3)])
+def test_layers_of_high_degree_converge(cell, degree, scheme, ripple):
     u = function(box(cell, 36 // degree), degree, 0.0)
-    assert solve_steady(layer_law(), u).residual <= 1e-8
+    assert solve_steady(layer_law(), u, scheme).residual <= 1e-8
     downstream = u.function_space.tabulate_dof_coordinates()[:, 0] > 0.15
-    assert value_range(WORLD, u.x.array[downstream]) == pytest.approx((0, 1), abs=5e-3)
-    assert l1_error(u, lambda x: x[1] > 0.25 + 0.6 * x[0]) < 0.05
+    assert value_range(WORLD, u.x.array[downstream]) == pytest.approx((0, 1), abs=ripple)
+    assert (
+        l1_error(u, lambda x: x[1] > 0.25 + 0.6 * x[0]) < 0.02 * degree
+    )  # a cell is degree / 36 wide
 
 
 @pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))

@@ -78,7 +78,8 @@ class Checkpoint(Callback):
                 f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere"
             )
         header.setdefault("origin", min(0.0, header["t"]))
-        header = {"disturbance": 0.0, "crossed": {}} | header
+        header.setdefault("disturbance", 0.0)
+        header.setdefault("crossed", {})
         header |= {step: header.get(step) or math.inf for step in _STEPS}
         clock = Clock(*(header[field.name] for field in dataclasses.fields(Clock)))
         solver._state.restore(clock, fields)

@@ -5,7 +5,6 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from ufl.algorithms import expand_derivatives
 
 from cgweno_dolfinx._equations.weak_form import Part
@@ -30,7 +29,7 @@ class Equilibrium:
     """
 
     def __init__(self, setup: Setup) -> None:
-        state, terms, reaction = setup.state, setup.terms, setup.traits.reaction
+        state, terms = setup.state, setup.terms
         self.grid, self.operator, self._values = state.grid, setup.operator, state.values
         self._work = state.grid.vector(state.width)
         self._linearization = Linearization(self.grid, setup.form, setup.metric)
@@ -43,8 +42,9 @@ class Equilibrium:
         weights = [grid.integrals(grid.nodal, None, m.means[:, None]).owned for m in terms.measures]
         self.weights = each * np.hstack(weights)
         self._reacts = np.zeros(state.width, bool)
-        for k, row in enumerate([] if reaction is None else terms.split(reaction)):
-            self._reacts[k] = not isinstance(expand_derivatives(row), ufl.classes.Zero)
+        for supply in terms.source, *(side.supply for side in terms.sides):
+            if supply is not None:
+                self._reacts |= [terms.holds_u(expand_derivatives(s)) for s in terms.split(supply)]
 
     def norms(self, values: np.ndarray) -> np.ndarray:
         """The 2-norm of each component."""
@@ -101,7 +101,7 @@ class Equilibrium:
             factors = self.grid.comm.allgather(np.linalg.qr(np.transpose(columns), mode="r"))
             _, sizes, combinations = np.linalg.svd(np.vstack(factors))
             blind = combinations[sizes <= _SINGULAR * self.size * np.sqrt(count)]
-            # One component that reacts is not conserved, however slowly it does so here.
+            # One component that reacts or radiates is not conserved, however slowly it does so now.
             if blind := [c for c in blind if not self._reacts[abs(c) > 1 - 1e-9].any()]:
                 return blind
         return []

@@ -31,7 +31,7 @@ _VISCOUS_REACH = 3.1  # just beyond what a step has that allows for all the arti
 
 
 class Additive:
-    """Advances the state's values by an additive Runge-Kutta method of order 4, implicit in ``parts``."""
+    """Advances the state's values by a Runge-Kutta method of order 4, implicit in ``parts``."""
 
     def __init__(
         self, setup: Setup, parts: Part, ledger: Ledger, options: Mapping[str, Any]
