@@ -18,7 +18,7 @@ import cgweno_dolfinx as cgweno
 
 parser = argparse.ArgumentParser(description="Smith and Hutton's problem.")
 parser.add_argument("--peclet", type=float, default=1000.0, help="1 / D; inf for no diffusion")
-parser.add_argument("--cells", type=int, default=20, help="in a unit of length")
+parser.add_argument("--cells", type=int, default=40, help="in a unit of length")
 options = parser.parse_args()
 
 mesh = cgweno.create_box(MPI.COMM_WORLD, (-1, 0), (1, 1), (2 * options.cells, options.cells))

@@ -90,7 +90,8 @@ def test_ogata_banks(folder, peclet, error):
 
 @pytest.mark.parametrize("peclet", mostly_slow(media.OUTLET, fast=[100]))
 def test_smith_hutton(peclet):
-    x, u = media.outlet(media.run_demo("smith_hutton", "--peclet", peclet)["u"])
+    cells = 12 if peclet <= 100 else 40
+    x, u = media.outlet(media.run_demo("smith_hutton", "--peclet", peclet, "--cells", cells)["u"])
     # At x = 0 the fixed value ends, and the solution is singular.
     found = np.interp(np.linspace(0.1, 1, 10), x, u)
     assert found == pytest.approx(media.OUTLET[peclet][1:], abs=0.02)

@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
 
 import cgweno_dolfinx as cgweno
-from studies.cases import COMM, curve, samples
+from studies.cases import curve, samples
 from studies.report import Report, table
 
 # At the outlet, x = 0, 0.1, ..., 1, by Peclet number: Smith and Hutton's reference solution, as it
@@ -34,15 +36,15 @@ def run_demo(name: str, *arguments: Any) -> dict[str, Any]:
     path = str(Path(__file__).parents[1] / f"{name}.py")
     with (
         tempfile.TemporaryDirectory() as folder,
-        contextlib.chdir(COMM.bcast(folder)),
+        contextlib.chdir(MPI.COMM_WORLD.bcast(folder)),
         contextlib.redirect_stdout(io.StringIO()),
         mock.patch.object(sys, "argv", [path, *map(str, arguments)]),
     ):
         variables = runpy.run_path(path)
-        COMM.barrier()
+        MPI.COMM_WORLD.barrier()
         for log in Path("out").glob("*.csv"):
             variables["log"] = np.genfromtxt(log, delimiter=",", names=True)
-        COMM.barrier()
+        MPI.COMM_WORLD.barrier()
     return variables
 
 
@@ -84,7 +86,7 @@ def outlet(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
 def smith_hutton(report: Report) -> None:
     (figure, (left, right)), rows, places = _panels(2), [], np.linspace(0, 1, 11)
     for peclet, theirs in OUTLET.items():
-        demo = run_demo("smith_hutton", "--peclet", peclet, "--cells", 6 if report.quick else 20)
+        demo = run_demo("smith_hutton", "--peclet", peclet, "--cells", 6 if report.quick else 40)
         x, u = outlet(demo["u"])
         right.plot(x, u, label=f"Pe = {peclet:g}")
         right.plot(places, theirs, "k.")
@@ -104,7 +106,6 @@ def blankenbach(report: Report) -> None:
         log = demo["log"][1:]
         rows.append([f"{cells} x {cells}", f"{-log['top_flux'][-1]:.4f}", f"{demo['rms']:.4f}"])
     _map(left, demo["T"], "Temperature")
-    right.plot(log["t"], log["bottom_flux"], label="in at the bottom")
     right.plot(log["t"], -log["top_flux"], label="out at the top")
     right.axhline(4.884, color="k", linestyle=":", label="published")
     right.set(xlabel="t", title="Heat flux")
@@ -174,7 +175,7 @@ def stiff_cost(report: Report) -> None:
     for cell in "quadrilateral", "triangle":
         for name, is_periodic in ("Periodic wave", True), ("Hill", False):
             mesh = cgweno.create_box(
-                COMM, (0, 0), (1, 1), cells, cell_type=cell, periodic=is_periodic
+                MPI.COMM_WORLD, (0, 0), (1, 1), cells, cell_type=cell, periodic=is_periodic
             )
             for label, scheme in (
                 ("`Scheme()`", cgweno.Scheme()),
