@@ -34,11 +34,13 @@ class Schedule:
         self._ranges = [_size(node.value) for node in self._records]
         self._noises = [_noise(node.value) for node in self._records]
 
+    def longest(self, span: float | None) -> float:
+        """The longest step in a run. A pulse that travels is no signal, and cannot be sampled."""
+        return span / 100 if self._travels and span else math.inf
+
     def shorten(self, t: float, dt: float, stable: float, run: tuple[float, float]) -> float:
         """A step of at most ``dt``, given the stable one and the ends of the whole run."""
         span = run[1] - run[0]
-        if self._travels and dt > span / 100 * (1 + 1e-9):  # it is no signal, and cannot be sampled
-            dt /= math.ceil(100 * dt / span)
         if not (self._formulas or self._records):
             return dt
         shortest = max(_SHORTEST * stable, 8 * math.ulp(t))

@@ -140,6 +140,7 @@ class Stepper:
                 f"the stable step has shrunk to {dt:.3g} at t = {t:.6g}, with u in "
                 f"{describe(whole)}; the solution or the law is singular there"
             )
+        dt = min(dt, self._schedule.longest(span))
         if remaining < math.inf:  # equal steps, rather than a sliver at the end
             dt = remaining / math.ceil(max((remaining - rounding) / dt * (1 - 1e-12), 1))
         stable = min(clock.previous_step, span or dt)
