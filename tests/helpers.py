@@ -29,6 +29,7 @@ ROOT = Path(__file__).parents[1]
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CELLS = tuple(DIMENSION)
 BACKENDS = ("kernels", "forms")
+PRESETS = {"published": cgweno.Scheme(), "sharp": cgweno.Scheme.sharp()}
 SIDES = {
     "left": lambda x: np.isclose(x[0], 0),
     "right": lambda x: np.isclose(x[0], 1),

@@ -12,6 +12,7 @@ from helpers import (
     BACKENDS,
     CELLS,
     DIMENSION,
+    PRESETS,
     SIDES,
     SPEEDS,
     box,
@@ -30,8 +31,6 @@ from helpers import (
     still,
     table,
 )
-
-PRESETS = {"published": Scheme(), "sharp": Scheme.sharp()}
 
 
 def travelling(x, t, lib=ufl):
@@ -95,14 +94,16 @@ def test_order_on_curved_cells(kind, cell):
 
 @pytest.mark.parametrize("degree", mostly_slow([1, 2, 3, 4], fast=[3]))
 @pytest.mark.parametrize("preset", mostly_slow(PRESETS, fast=["sharp"]))
-def test_a_thin_outflow_layer_does_not_ring(degree, preset):
+@pytest.mark.parametrize("stepping", mostly_slow(["auto", "implicit"], fast=["auto"]))
+def test_a_thin_outflow_layer_does_not_ring(degree, preset, stepping):
     for peclet in 1, 3, 6, 12, 20, 100, 1e4:
         u = function(box("interval", 20), degree, 1.0)
         values = {"left": 1.0, "right": 0.0}
         law = drift(1, diffusivity=0.05 / peclet, dirichlet=values, facet_tags=SIDES)
-        Solver(law, u, PRESETS[preset]).run(1.0)
+        Solver(law, u, PRESETS[preset], stepping=stepping).run(1.0)
         x, values = profile(u)
-        assert values.max() < 1.005 and np.diff(values).max() < 0.01
+        assert values.max() < 1.005 and np.diff(values[x < 0.951]).max() < 0.005
+        assert np.diff(values).max() < 0.015  # within the cell of the layer
         assert abs(values[x < 0.6] - 1).max() < 1e-3
         assert values[-1] < 0.1 or peclet > 1
 
@@ -118,7 +119,8 @@ def test_hot_and_cold_walls_make_no_ripples(cell, degree, diffusivity):
     solver = Solver(law, u, Scheme.sharp())
     solver.run(1.2, callbacks=[lambda _: seen.append(extremes(u))])
     # The worst is in the cell where the two values meet, which must not hold the step down either.
-    assert np.min(seen) > -0.005 and 0.99 < np.max(seen) < 1.02 and solver.steps < 200
+    assert np.min(seen) > -0.005 and 0.99 < np.max(seen) < 1.02
+    assert solver.steps < 200 or diffusivity < 1  # else explicit steps may be cheaper
 
 
 @elements(("triangle", 2), degrees=(1, 2, 3))

@@ -9,6 +9,7 @@ from cgweno_dolfinx import ConservationLaw, Euler, Monitor, Scheme, Solver, l1_e
 from helpers import (
     BACKENDS,
     DIMENSION,
+    PRESETS,
     SIDES,
     box,
     burgers,
@@ -30,7 +31,6 @@ from helpers import (
 )
 
 SHARP = Scheme.sharp((0, 1))
-PRESETS = {"published": Scheme(), "sharp": Scheme.sharp()}
 
 
 def patchy(mesh, contrast=30.0):

@@ -16,6 +16,7 @@ from cgweno_dolfinx._stepping import tableaux
 from helpers import (
     BACKENDS,
     DIMENSION,
+    PRESETS,
     SIDES,
     SPEEDS,
     box,
@@ -36,8 +37,6 @@ from helpers import (
     table,
     wave,
 )
-
-PRESETS = {"published": Scheme(), "sharp": Scheme.sharp()}
 
 
 def test_the_additive_method_has_its_order():

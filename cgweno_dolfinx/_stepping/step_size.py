@@ -69,6 +69,11 @@ class StepSize:
         for stability in self._stabilities:
             stability.reweigh()
 
+    def begin(self, t: float, whole: Ranges) -> Outlook:
+        """Take up what holds at the start of a step, for a state with these ranges."""
+        self._now, self._whole = self.outlook(t, 0.0, whole), whole
+        return self._now
+
     def propose(
         self, t: float, longest: float, span: float | None, whole: Ranges
     ) -> tuple[float, Outlook]:
@@ -83,7 +88,7 @@ class StepSize:
         """
         clock = self._state.clock
         self._speed.peaks.fill(0.0)
-        self._now, self._whole = now, _ = self.outlook(t, 0.0, whole), whole
+        now = self.begin(t, whole)
         stepping, limit = self._wanted or Stepping.IMPLICIT, 0.0
         if stepping is Stepping.IMPLICIT and self._may_be_implicit:
             previous = max(clock.previous_step, self._cost * _step(now.rates.split))
@@ -129,17 +134,17 @@ class StepSize:
         """What holds during a step that the user gave, and how to take it."""
         if self._wanted is Stepping.EXPLICIT:
             return self.outlook(t, dt, whole)
-        self._now, self._whole = self.outlook(t, 0.0, whole), whole
-        rates, stepping = self._now.rates, self._wanted or self._explicit_way(dt, _UNSTABLE)
+        rates = self.begin(t, whole).rates
+        stepping = self._wanted or self._explicit_way(dt, _UNSTABLE)
         helps = dt * rates.implicit <= 1 or rates.split > 3 * rates.implicit
         if self._wanted is None and self._may_be_implicit and dt * rates.split > 1 and helps:
             stepping = Stepping.IMPLICIT
         return self._look_ahead(t, dt, stepping)
 
-    def is_stiff(self, outlook: Outlook) -> bool:
+    @property
+    def is_stiff(self) -> bool:
         """Whether implicit steps are likely to be taken."""
-        self._now = outlook
-        gains = outlook.rates.split > self._cost * outlook.rates.implicit
+        gains = self._now.rates.split > self._cost * self._now.rates.implicit
         return self._may_be_implicit and (gains or self._wanted is not None)
 
     @property
