@@ -102,8 +102,8 @@ def test_a_thin_outflow_layer_does_not_ring(degree, preset, stepping):
         law = drift(1, diffusivity=0.05 / peclet, dirichlet=values, facet_tags=SIDES)
         Solver(law, u, PRESETS[preset], stepping=stepping).run(1.0)
         x, values = profile(u)
-        assert values.max() < 1.005 and np.diff(values[x < 0.951]).max() < 0.005
-        assert np.diff(values).max() < 0.015  # within the cell of the layer
+        assert values.max() < 1.005 and np.diff(values[x < 0.901]).max() < 0.003
+        assert np.diff(values).max() < 0.015  # in the two cells at the layer
         assert abs(values[x < 0.6] - 1).max() < 1e-3
         assert values[-1] < 0.1 or peclet > 1
 
