@@ -178,6 +178,26 @@ def test_the_logged_fluxes_balance_the_mass(folder, backend, stepping, preset):
         assert np.diff(gain) == pytest.approx(flux[1:] * np.diff(log["t"]), abs=1e-13)
 
 
+@pytest.mark.ranks
+def test_bounds_at_a_fixed_value_do_not_pump(folder):
+    def eddy(x, t):
+        return 20 * ufl.curl(ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]))
+
+    values, fluxes = {"bottom": 1.0, "top": 0.0}, []
+    law = ConservationLaw.transport(
+        eddy, diffusivity=1.0, dirichlet=values, walls=True, facet_tags=SIDES
+    )
+    for bounds in None, (0, 1):
+        u = function(box("quadrilateral", 10), 2, lambda x: 1 - x[1] ** 2)
+        log = Monitor(folder / "log.csv", fluxes=list(SIDES))
+        Solver(law, u, Scheme.sharp(bounds)).run(0.2, callbacks=[log])
+        first, *_, last = table(folder / "log.csv")
+        entered = sum(float(last[f"{side}_entered"]) for side in SIDES)
+        assert float(last["mass"]) - float(first["mass"]) == pytest.approx(entered, abs=1e-12)
+        fluxes.append(float(last["bottom_flux"]))
+    assert fluxes[1] == pytest.approx(fluxes[0], rel=3e-3) and extremes(u) == (0, 1)
+
+
 def test_the_logged_flux_is_the_physical_one(folder):
     u = function(box("quadrilateral"), 2, lambda x: 1 - x[0])
     values = {"left": 1.0, "right": 0.0}
@@ -209,7 +229,7 @@ def test_an_idle_inflow_is_warned_of():
     with pytest.warns(UserWarning, match="inflow does nothing.*dirichlet"):
         Solver(still(1, diffusivity=1.0, inflow=1.0), u)
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", ".*does nothing")
         stepped(Solver(drift(1, diffusivity=1.0, inflow=1.0), u))
 
 

@@ -13,7 +13,6 @@ from helpers import (
     SIDES,
     box,
     burgers,
-    columns,
     curved,
     distance,
     drift,
@@ -185,7 +184,7 @@ def test_the_back_ends_agree_in_a_medium(preset, cell, stepping):
         solver = Solver(law, u, PRESETS[preset], backend=backend, stepping=stepping)
         solver.run(0.01, dt=1e-3)
         results.append(u)
-    assert distance(*results) < 1e-8 < abs(columns(u)[1] - 0.5).max(initial=1)
+    assert distance(*results) < 1e-8 and distance(u, function(mesh, 2, [rough, 0.5])) > 0.01
 
 
 def test_a_gas_stays_positive_in_a_medium():

@@ -82,7 +82,7 @@ def test_the_other_tutorials(folder):
 
 
 @pytest.mark.parametrize(
-    ("peclet", "error"), mostly_slow([(0.1, 1e-4), (10, 1e-3), (1000, 6e-3)], [(1000, 6e-3)])
+    ("peclet", "error"), mostly_slow([(0.1, 2e-5), (10, 2e-4), (1000, 6e-3)], [(1000, 6e-3)])
 )
 def test_ogata_banks(folder, peclet, error):
     assert figures(demo(folder, "ogata_banks", "--peclet", peclet), "L1 error")[0] < error

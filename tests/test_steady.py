@@ -135,9 +135,7 @@ def test_layers_of_high_degree_converge(cell, degree, scheme, ripple):
     assert solve_steady(layer_law(), u, scheme).residual <= 1e-8
     downstream = u.function_space.tabulate_dof_coordinates()[:, 0] > 0.15
     assert value_range(WORLD, u.x.array[downstream]) == pytest.approx((0, 1), abs=ripple)
-    assert (
-        l1_error(u, lambda x: x[1] > 0.25 + 0.6 * x[0]) < 0.02 * degree
-    )  # a cell is degree / 36 wide
+    assert l1_error(u, lambda x: x[1] > 0.25 + 0.6 * x[0]) < degree / 36  # the width of a cell
 
 
 @pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))

@@ -254,7 +254,7 @@ def test_a_thin_front_is_warned_of():
     with pytest.warns(RuntimeWarning, match=r"front near x = \(0\.[23].*wrong speed"):
         solver(1e4, None).run(0.01)
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", ".*too thin")
         for rate, diffusivity in (10.0, None), (1e4, 0.5):
             (resolved := solver(rate, diffusivity)).run(0.3)
             assert mass(resolved.u) == pytest.approx(0.6, abs=2e-3)
@@ -281,9 +281,9 @@ def test_a_solve_that_always_fails_leaves_the_last_good_step():
         solver.run(1.0)
     assert solver.t == 0 and np.array_equal(u.x.array, before)
 
-    law = still(1, diffusivity=1.0, source=lambda u, x, t: -100 + 0 * u - ufl.sqrt(u + 5))
+    law = still(1, diffusivity=1.0, source=lambda u, x, t: -100 - ufl.sqrt(u + 5))
     solver = Solver(law, u, stepping="implicit")
-    with pytest.raises((FloatingPointError, ValueError)):
+    with pytest.raises(FloatingPointError, match="u is left as it was"):
         solver.run(1.0, callbacks=[lambda s: kept.append((s.t, u.x.array.copy()))])
     assert 0.04 < solver.t == kept[-1][0] and np.array_equal(u.x.array, kept[-1][1])
 

@@ -144,6 +144,7 @@ class Attempt:
         if self._bounds is None:
             state.write()
         else:
+            stages.ledger.release()
             self._limit(dt, outlook, extremes)
         if outlook.stepping is Stepping.IMPLICIT:
             state.read()

@@ -12,6 +12,7 @@ from cgweno_dolfinx._operators.backend import Backend
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
+from cgweno_dolfinx._stepping.reservoirs import Reservoirs
 
 
 class Ledger:
@@ -20,6 +21,7 @@ class Ledger:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._state = setup, setup.state
         self._watched: dict[str, tuple[Backend, np.ndarray]] = {}
+        self._reservoirs, self._shares = Reservoirs(setup), list[np.ndarray]()
         self._means: dict[str, np.ndarray] = {}
         self._masses: np.ndarray | None = None
         self.begin()
@@ -37,6 +39,7 @@ class Ledger:
                 )
                 backend.refresh()
                 self._watched[str(tag)] = backend, np.unique(grid.dofs[facets[:, 0]])
+                self._shares.append(self._reservoirs.shares(chosen))
                 self._work = grid.vector(self._state.width)
             self._state.clock.crossed.setdefault(str(tag), [0.0] * self._state.width)
         self.begin()
@@ -55,6 +58,11 @@ class Ledger:
         if self._watched and weight:
             self._pending += weight * self._own_fluxes()
 
+    def release(self) -> None:
+        """Let the state's excess over the bounds out through the ``Reservoirs``, and count it."""
+        if (change := self._reservoirs()) is not None and self._watched:
+            self._pending += self._shares @ (self._nodal_masses()[self._reservoirs.dofs] * change)
+
     def commit(self, dt: float) -> None:
         """Accept the step. A total that has missed it, as none watches its tag, is dropped."""
         clock, nothing = self._state.clock, np.zeros(self._state.width)
@@ -72,9 +80,7 @@ class Ledger:
 
     def masses(self) -> np.ndarray:
         """The integral of c u for each component of the state."""
-        if self._masses is None:
-            self._masses = np.hstack([m.integrals().owned for m in self._setup.terms.measures])
-        own = (self._masses * self._state.values.owned).T
+        own = (self._nodal_masses() * self._state.values.owned).T
         return np.array(sums(self._state.grid.comm, *(column.sum() for column in own)))
 
     def fluxes(self) -> dict[str, np.ndarray]:
@@ -86,6 +92,11 @@ class Ledger:
             return self._means
         self._setup.operator.prepare(self._state.clock.t, Part.ALL)
         return self._by_tag(self._own_fluxes())
+
+    def _nodal_masses(self) -> np.ndarray:
+        if self._masses is None:
+            self._masses = np.hstack([m.integrals().owned for m in self._setup.terms.measures])
+        return self._masses
 
     def _by_tag(self, own: np.ndarray) -> dict[str, np.ndarray]:
         totals = np.reshape(sums(self._state.grid.comm, *own.ravel()), own.shape)
