@@ -108,7 +108,6 @@ def test_a_thin_outflow_layer_does_not_ring(degree, preset, stepping):
         assert values[-1] < 0.1 or peclet > 1
 
 
-@pytest.mark.ranks
 @elements(("triangle", 2), cells=("triangle", "quadrilateral"), degrees=(1, 2, 3))
 @pytest.mark.parametrize("diffusivity", mostly_slow([1e-4, 1e-2, 1.0], fast=[1e-2]))
 def test_hot_and_cold_walls_make_no_ripples(cell, degree, diffusivity):

@@ -1,5 +1,7 @@
 """The number of ranks changes nothing."""
 
+import re
+
 from mpi4py import MPI
 
 import dolfinx
@@ -46,7 +48,10 @@ def test_schemes_restarts_and_failures_on_two_ranks():
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_marked_tests_pass_in_parallel(ranks):
-    assert_pass_in_parallel(ranks, "-m", "ranks")
+    """A process for each file, since MPICH has only 2,048 communicators for all their meshes."""
+    for path in sorted(ROOT.glob("tests/test_*.py")):
+        if re.search(r"mark\.ranks\b", path.read_text()):
+            assert_pass_in_parallel(ranks, "-m", "ranks", path)
 
 
 def assert_ranks_agree(make_mesh, degree, law, scheme, backend="auto"):

@@ -122,7 +122,6 @@ def test_a_source_that_nothing_carries_away_is_no_success():
         solve_steady(law, function(box("interval"), 1, 0.0), rtol=1e-3)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("cell", "degree"),
     mostly_slow(

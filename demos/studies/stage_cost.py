@@ -189,7 +189,9 @@ def limits(report: Report) -> None:
         # At a point: 2 for the flux, 3 for the weights, 2 to pull back, 2 x 10 to test, 1 to add.
         cells = backend._point.cells
         flops = 28 * cells.dofs.size / len(result.array)
-        tables = backend._tables[1].nbytes + cells.dofs.nbytes + cells.geometry.nbytes
+        tables = sum(
+            a.nbytes for a in (*dict(backend._tables).values(), cells.dofs, cells.geometry)
+        )
         traffic = 24 + tables / len(result.array)
         shares = [
             f"{amount / cost:.1f} ({amount * unit / cost:.0%})"
