@@ -149,6 +149,10 @@ class Terms:
         least = functools.reduce(functools.partial(graph.apply, "min"), capacities)
         return [regroup(node / least) for node in nodes]
 
+    def nodal_masses(self) -> np.ndarray:
+        """The integral of c times each basis function: (owned dofs, measures)."""
+        return np.hstack([measure.integrals().owned for measure in self.measures])
+
     def supplies(self) -> list[Node]:
         """The rate at which the source changes each component."""
         sources = self.graphs("the source", self.source)

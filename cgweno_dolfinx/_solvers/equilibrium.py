@@ -38,7 +38,7 @@ class Equilibrium:
         self.solver = LinearSolver(self.grid, {}, always_factors=True)
         self.gamma: np.ndarray | None = None
         each, grid = np.ones(state.width), self.grid
-        self.masses = each * np.hstack([measure.integrals().owned for measure in terms.measures])
+        self.masses = each * terms.nodal_masses()
         weights = [grid.integrals(grid.nodal, None, m.means[:, None]).owned for m in terms.measures]
         self.weights = each * np.hstack(weights)
         self._reacts = np.zeros(state.width, bool)

@@ -3,8 +3,6 @@
 import functools
 import math
 
-from petsc4py import PETSc
-
 import numpy as np
 from dolfinx import fem
 
@@ -140,10 +138,6 @@ class Discretization:
     def set_cells(self, function: fem.Function, values: np.ndarray) -> None:
         """Set a ``cell_function`` in the owned cells."""
         function.x.array[self._cell_dofs] = values
-
-    def petsc_vector(self) -> PETSc.Vec:
-        """A PETSc vector of the owned dofs."""
-        return PETSc.Vec().createMPI((self.space.dofmap.index_map.size_local, None), comm=self.comm)
 
     def integrals(
         self, rule: Rule, space: fem.FunctionSpace | None = None, density: np.ndarray | None = None

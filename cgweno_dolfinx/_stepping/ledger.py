@@ -95,7 +95,7 @@ class Ledger:
 
     def _nodal_masses(self) -> np.ndarray:
         if self._masses is None:
-            self._masses = np.hstack([m.integrals().owned for m in self._setup.terms.measures])
+            self._masses = self._setup.terms.nodal_masses()
         return self._masses
 
     def _by_tag(self, own: np.ndarray) -> dict[str, np.ndarray]:

@@ -217,10 +217,8 @@ class StepSize:
         if not self._diffusion_varies:
             return False
         margins = _STRAY * self.outlook.scales(outlook.ranges)
-        (low, high), (least, most) = (
-            np.transpose(outlook.ranges),
-            np.transpose(self._state.ranges()),
-        )
+        low, high = np.transpose(outlook.ranges)
+        least, most = np.transpose(self._state.ranges())
         is_within = (low - margins <= least) & (most <= high + margins)
         return not (is_within | (margins == 0)).all()
 
