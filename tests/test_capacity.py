@@ -187,6 +187,15 @@ def test_the_back_ends_agree_in_a_medium(preset, cell, stepping):
     assert distance(*results) < 1e-8 and distance(u, function(mesh, 2, [rough, 0.5])) > 0.01
 
 
+def test_linear_species_pile_up_at_a_wall_each_at_its_own_speed():
+    u, c = function(box("interval", 40), 1, [1.0, 1.0]), [1.0, 4.0]
+    Solver(drift(1, capacity=c, walls=True), u, Scheme.sharp()).run(0.4)
+    assert integrals(u, c) == pytest.approx(c, rel=1e-12)
+    for k, front in enumerate((0.4, 0.1)):  # behind which the species has left
+        x, values = profile(u, k)
+        assert x[values > 0.5].min() == pytest.approx(front, abs=0.03)
+
+
 def test_a_gas_stays_positive_in_a_medium():
     mesh, gas = box("interval", 50), Euler(capacity=lambda x: 1 + x[0], walls=True)
     u = function(mesh, 2, [1.0, 0.0, lambda x: np.where(x[0] < 0.3, 1e3, 1e-3)])
