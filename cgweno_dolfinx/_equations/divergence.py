@@ -1,9 +1,10 @@
-"""Whether a flux leaves every constant solution alone."""
+"""Whether a flux is continuous in space, and whether it leaves every constant solution alone."""
 
 from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from cgweno_dolfinx._meshes.neighbors import cell_entities
 from cgweno_dolfinx._pointwise import graph
@@ -16,7 +17,8 @@ from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
 
-_BRANCHES = ("lt", "le", "min", "max", "abs", "atan2")
+_JUMPS = ("lt", "le", "atan2")
+_BRANCHES = (*_JUMPS, "min", "max", "abs")
 
 
 def is_solenoidal(flux: Any, translate: Translator, grid: Discretization) -> bool:
@@ -34,12 +36,33 @@ def is_solenoidal(flux: Any, translate: Translator, grid: Discretization) -> boo
     for node in in_space:
         if node.operation in _BRANCHES or (not node.operands and node.value.kind == "field"):
             return False
-    return all(map(is_zero, translate(ufl.div(flux)))) and _is_continuous(
-        tables_of(components), grid
-    )
+    return all(map(is_zero, translate(ufl.div(flux)))) and _cells_agree(tables_of(components), grid)
 
 
-def _is_continuous(tables: list[Node], grid: Discretization) -> bool:
+def is_continuous(flux: Any, translate: Translator, grid: Discretization) -> bool:
+    """True only if f . n is sure to be the same from both sides of a facet, for any data."""
+    if grid.gdim > grid.dim:  # each cell has a normal of its own
+        return False
+    components = translate(flux)
+    formulas = []
+    for node in graph.ordered(components):
+        if node.operation in _JUMPS and node.depends & Depends.SPACE:
+            return False
+        if node.operation == "input" and node.value.kind == "field":
+            whole = (node.value.origin.ufl_operands or [node.value.origin])[0]
+            is_value = isinstance(node.value.origin, fem.Function | ufl.classes.Indexed)
+            if not (
+                is_value
+                and isinstance(whole, fem.Function)
+                and whole.ufl_element().sobolev_space == ufl.H1
+            ):
+                return False
+        elif node.operation == "input" and node.value.kind == "x":
+            formulas = tables_of(components)
+    return not formulas or _cells_agree(formulas, grid)
+
+
+def _cells_agree(tables: list[Node], grid: Discretization) -> bool:
     """Whether the cells at each vertex agree on these values, as across a seam they need not."""
     values = Tabulator(grid.cell_sites(grid.geometry.vertices), tables).values()
     corners = cell_entities(grid.mesh, 0)[: grid.count]

@@ -1,4 +1,4 @@
-"""The exact numerical flux of a scalar law."""
+"""The exact numerical flux of a scalar law, and a cheaper one."""
 
 import functools
 import itertools
@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+
+from cgweno_dolfinx._equations.law import absolute
 
 _SEARCH_PIECES, _NARROWINGS = 6, 4
 
@@ -52,6 +54,22 @@ def godunov_flux(
     fraction = ufl.conditional(_dips(left, right), left.slope / (left.slope - right.slope), 0)
     samples.append(sample(left.place + fraction * (right.place - left.place)))
     return sign * functools.reduce(ufl.min_value, [point.value for point in samples])
+
+
+def rusanov_flux(
+    normal_flux: Callable[[Any], Any], normal_speed: Callable[[Any], Any], inside: Any, outside: Any
+) -> Any:
+    """The local Lax-Friedrichs flux, with the greater speed of the two states.
+
+    A nonconvex law has faster waves between them. So the flux is taken no less dissipative than
+    Godunov's is known to be from its values at the ends and in the middle.
+    """
+    ends = normal_flux(inside), normal_flux(outside)
+    speed = ufl.max_value(absolute(normal_speed(inside)), absolute(normal_speed(outside)))
+    own = (ends[0] + ends[1] - speed * (outside - inside)) / 2
+    known = own, *ends, normal_flux((inside + outside) / 2)
+    least, most = (functools.reduce(pick, known) for pick in (ufl.min_value, ufl.max_value))
+    return ufl.conditional(ufl.le(inside, outside), least, most)
 
 
 def _either(condition: Any, yes: _Sample, no: _Sample) -> _Sample:

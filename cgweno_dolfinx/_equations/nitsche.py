@@ -1,5 +1,7 @@
 """Dirichlet data for the diffusion, imposed weakly by Nitsche's symmetric method.
 
+Between two DG cells each is the other's datum and takes half, which is the interior penalty method.
+
 Where the flow leaves through a layer that is too thin for the mesh, the terms in the jump to the
 datum fade out. The solution then leaves without the layer, instead of ringing towards it. Those
 terms vanish for an exact solution, and the upwind flux takes over their part in the stability.
@@ -19,6 +21,9 @@ from cgweno_dolfinx._space.discretization import Discretization
 # than in the cell. u then overshoots the datum by the reciprocal of the factor; and the term that
 # makes the form symmetric would act against the cell's own diffusion, so it is left out.
 _PENALTY, _NONLINEAR_PENALTY = 1.5, 10.0
+# Half the terms need a quarter of the penalty. The trace constant of all of a cell's facets is
+# about twice that of the gradient's normal part.
+JOINT_PENALTY = 1 / 8
 
 
 def trace_constants(grid: Discretization, sides: list[Side]) -> np.ndarray:
@@ -30,6 +35,12 @@ def trace_constants(grid: Discretization, sides: list[Side]) -> np.ndarray:
     volumes = (grid.weights(grid.gauss, cells) / grid.gauss.weights).min(axis=1)
     ratios = areas * grid.facet_rule.weights.sum() / (volumes * grid.gauss.weights.sum())
     return np.bincount(cells, reference * ratios, grid.count)
+
+
+def penalized(terms: Terms) -> list[Side]:
+    """The sides on which diffusion acts against a jump."""
+    sides = terms.sides_with("dirichlet") + ([] if terms.joints is None else [terms.joints])
+    return sides if terms.diffusivities else []
 
 
 def conductances(terms: Terms, side: Side) -> list[Any]:
@@ -55,15 +66,22 @@ class Nitsche:
     def __init__(self, terms: Terms) -> None:
         grid, self._terms = terms.grid, terms
         self._normal, self._traces = ufl.FacetNormal(grid.mesh), grid.cell_function("traces")
-        grid.set_cells(self._traces, trace_constants(grid, terms.sides_with("dirichlet")))
+        grid.set_cells(self._traces, trace_constants(grid, penalized(terms)))
         self._conormals = [(d.T if d.ufl_shape else d) * self._normal for d in terms.diffusivities]
 
     def whole(self, side: Side) -> tuple[Any, Any]:
         """Those of the plain method."""
+        flux, moment = self._of_jumps(side, [1.0] * self._terms.width)
+        return flux + self._diffusive_flux(), moment
+
+    def half(self, joints: Side) -> tuple[Any, Any]:
+        """Those of one of the two cells at a facet."""
+        flux, moment = self._of_jumps(joints, [1.0] * self._terms.width)
+        return JOINT_PENALTY * flux + self._diffusive_flux() / 2, moment / 2
+
+    def _diffusive_flux(self) -> Any:
         terms = self._terms
-        slopes = map(ufl.dot, self._conormals, terms.split(ufl.grad(terms.u)))
-        flux, moment = self._of_jumps(side, [1.0] * terms.width)
-        return flux - terms.join(list(slopes)), moment
+        return -terms.join(list(map(ufl.dot, self._conormals, terms.split(ufl.grad(terms.u)))))
 
     def relief(self, side: Side, velocities: list[Any]) -> tuple[Any, Any]:
         """What takes back the terms in the jump: all, from a cell Peclet number of (p + 1)^2 on.

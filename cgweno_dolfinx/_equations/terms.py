@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from cgweno_dolfinx._equations.boundary import Condition, split_boundary
 from cgweno_dolfinx._equations.law import ConservationLaw, absolute
@@ -18,6 +19,7 @@ from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, constant_value
 from cgweno_dolfinx._simd.lanes import to_lanes
+from cgweno_dolfinx._space.discretization import HAIR
 from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -49,7 +51,9 @@ class Terms:
         diffusivities: That of each component; or none.
         measures: c dx, for all components or for each.
         sides, inlets: The parts of the boundary, and those whose outside state is imposed.
-        outflow: What keeps the outside state of an outflow side up to date.
+        joints: The facets between the cells of a DG space, as one more.
+        outside: The Function for the state beyond an outflow side, or a joint of a DG space.
+        outflow: What keeps its values on the former up to date.
         reference: A Constant for a state within the data's range.
         translate, time: Turns terms into graphs; and the graph of t.
         expressions, data, frozen: Those of ``Reader``.
@@ -61,8 +65,8 @@ class Terms:
         grid, self.width = self.grid, state.width
         law._check_shape(self.u.ufl_shape, grid.dim, grid.gdim)
         self.reference = fem.Constant(grid.mesh, np.zeros(self.u.ufl_shape))
-        self.means = fem.Function(self.u.function_space) if law.outflow else None
-        self.translate = Translator(self.u, self.t, self.reference, means=self.means)
+        self.outside = fem.Function(self.u.function_space) if law.outflow or grid.joints else None
+        self.translate = Translator(self.u, self.t, self.reference, outside=self.outside)
         (self.time,) = self.translate(self.t)
         read = Reader(state.given, self.u, self.t)
         self.unknown = read.state
@@ -88,8 +92,8 @@ class Terms:
         for facets, condition in split_boundary(law, grid):
             kind, side = condition.kind, Side(facets, condition)
             if kind == "outflow":
-                side = side._replace(outside=self.means)
-                self.outflow = Outflow(grid, facets, self.u, self.means)
+                side = side._replace(outside=self.outside)
+                self.outflow = Outflow(grid, facets, self.u, self.outside)
             elif kind == "boundary_flux":
                 side = side._replace(supply=read(kind, condition.datum))
             elif kind != "walls":
@@ -99,6 +103,9 @@ class Terms:
                 )
             self.sides.append(side)
         self.inlets = self.sides_with("inflow", "dirichlet")
+        self.joints = None
+        if grid.joints is not None:
+            self.joints = Side(grid.joints.facets, Condition("joints"), self.outside)
         self._readings = [(r, graph.evaluator(self.translate(r))) for r in read.readings]
 
     def sides_with(self, *kinds: str) -> list[Side]:
@@ -126,6 +133,25 @@ class Terms:
     def at(self, expression: Any, state: Any) -> Any:
         """An expression with another state in the place of u."""
         return ufl.replace(ufl.algorithms.strip_variables(expression), {self.u: _shielded(state)})
+
+    def from_inside(self, expression: Any) -> Any:
+        """The same, but on a facet each condition on x is judged from a hair within the cell."""
+        x, normal = ufl.SpatialCoordinate(self.grid.mesh), ufl.FacetNormal(self.grid.mesh)
+        conditions = [
+            condition
+            for choice in extract_type(expression, ufl.classes.Conditional)
+            if x in traverse_unique_terminals(condition := choice.ufl_operands[0])
+        ]
+        if not conditions:
+            return expression
+        within = {x: x - self._hairs * normal}
+        return ufl.replace(expression, {c: ufl.replace(c, within) for c in conditions})
+
+    @functools.cached_property
+    def _hairs(self) -> fem.Function:
+        grid, hairs = self.grid, self.grid.cell_function("hairs")
+        grid.set_cells(hairs, HAIR * grid.sizes + 4 * grid.geometry.tolerance)
+        return hairs
 
     def split(self, expression: Any) -> list[Any]:
         """The part of an expression for each component: its rows, or for a scalar u the whole."""

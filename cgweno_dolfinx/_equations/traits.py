@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cgweno_dolfinx._equations.divergence import is_solenoidal
+from cgweno_dolfinx._equations.divergence import is_continuous, is_solenoidal
 from cgweno_dolfinx._equations.law import AdvectiveLaw, absolute
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._pointwise import graph
@@ -76,6 +76,14 @@ class Traits:
         self.may_compress = not advective and (not solenoidal or bool(terms.law.walls))
         self.keeps_range = (advective or solenoidal) and not (
             terms.source is not None or terms.sides_with("walls", "boundary_flux") or feeds_back
+        )
+
+    @functools.cached_property
+    def is_continuous(self) -> bool:
+        """Whether both sides of each facet have the same flux for one state. It is collective."""
+        terms = self.terms
+        return terms.can_translate(terms.flux) and is_continuous(
+            terms.flux, terms.translate, terms.grid
         )
 
     def _analyse_system(self) -> None:

@@ -1,7 +1,6 @@
 """The unstabilized weak form of a law, which both back ends evaluate."""
 
 import enum
-import functools
 import math
 import warnings
 from itertools import compress
@@ -11,9 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx._equations.godunov import godunov_flux
-from cgweno_dolfinx._equations.hll import hll_flux
 from cgweno_dolfinx._equations.nitsche import Nitsche
+from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
@@ -33,15 +31,20 @@ class Part(enum.Flag):
 
 
 class Face(NamedTuple):
-    """Facets, (count, 2); their outward numerical flux; and any vector that grad w tests there."""
+    """Facets, (count, 2); their outward numerical flux; and any vector that grad w tests there.
+
+    On the joints of a DG space, the cell across each facet gains ``passed``, and gives the outside
+    state. All else is this cell's own, so that no other need be known to the rank.
+    """
 
     facets: np.ndarray
     flux: Any
     moment: Any = None
+    passed: Any = None
 
 
 class Term(NamedTuple):
-    """(flux, grad w) + (source, w), less <flux, w> + <moment, grad w> for each face."""
+    """(flux, grad w) + (source, w), less <flux, w> + <moment, grad w> for each ``Face``."""
 
     flux: Any
     source: Any
@@ -55,7 +58,7 @@ class WeakForm(NamedTuple):
         u, gamma: The Function that the terms are written in, and the DG0 one for the sensor.
         terms: Those of the parts that the law has.
         capacities: c for each component, which also weighs its stabilization; or none.
-        means: The Function of the outflow's outside state, if the boundary holds one.
+        outside: The Function for the state beyond the outflow and the joints, if there are any.
         moves: For each component, whether it is stabilized.
         translate: Turns the terms into graphs.
         is_differentiated: Whether each cell's own du/dt takes the flux's divergence as a source.
@@ -65,7 +68,7 @@ class WeakForm(NamedTuple):
     gamma: fem.Function
     terms: dict[Part, Term]
     capacities: list[Any]
-    means: fem.Function | None
+    outside: fem.Function | None
     moves: list[bool]
     translate: Translator
     is_differentiated: bool = False
@@ -99,7 +102,7 @@ def write(traits: Traits, gamma: fem.Function) -> WeakForm:
         relief, moment = nitsche.relief(side, traits.velocities)
         return Face(side.facets, flux + relief, moment)
 
-    faces = tuple(map(carried, terms.sides))
+    faces = (*map(carried, terms.sides), *_joints(traits))
     if traits.is_advective:
         drifts = [-ufl.dot(v, slope) for v, slope in zip(traits.velocities, slopes, strict=True)]
         parts = {Part.FLUX: Term(no_flux, terms.join(drifts), faces)}
@@ -110,13 +113,16 @@ def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     if terms.diffusivities:
         flux = -terms.join([d * g for d, g in zip(terms.diffusivities, slopes, strict=True)])
         faces += tuple(Face(side.facets, *nitsche.whole(side)) for side in held)
+        if terms.joints is not None:
+            exchange, moment = map(terms.from_inside, nitsche.half(terms.joints))
+            faces += (Face(terms.joints.facets, exchange, moment, exchange),)
         parts[Part.DIFFUSION] = Term(flux, no_source, faces)
     elif faces:
         parts[Part.DIFFUSION] = Term(no_flux, no_source, faces)
     if terms.source is not None:
         parts[Part.SOURCE] = Term(no_flux, terms.source)
     capacities = [] if terms.capacity is None else terms.each(terms.capacity)
-    return WeakForm(terms.u, gamma, parts, capacities, terms.means, traits.moves, terms.translate)
+    return WeakForm(terms.u, gamma, parts, capacities, terms.outside, traits.moves, terms.translate)
 
 
 def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
@@ -151,6 +157,10 @@ def of_flux(traits: Traits) -> WeakForm:
     faces = [
         Face(s.facets, on_walls if s.condition.kind == "walls" else elsewhere) for s in terms.sides
     ]
+    if terms.joints is not None and not traits.is_solenoidal:
+        for facets, own, _, _ in _joints(traits):
+            own = terms.at(ufl.replace(own, {terms.outside: terms.u}), form.u)
+            faces.append(Face(facets, own, None, own))
     flux = 0 * flux if traits.is_solenoidal else flux
     return form._replace(terms={Part.FLUX: Term(flux, nothing, tuple(faces))})
 
@@ -162,11 +172,31 @@ def of_crossing(traits: Traits, form: WeakForm, chosen: np.ndarray) -> WeakForm:
         offset = ufl.dot(_offset(traits), normal) * (part is Part.FLUX)
         faces = [
             Face(facets[chosen[tuple(facets.T)]], flux + offset, moment)
-            for facets, flux, moment in term.faces
+            for facets, flux, moment, passed in term.faces
+            if passed is None
         ]
         is_used = maxima(traits.terms.grid.comm, *(len(face.facets) for face in faces))
         parts[part] = Term(0 * term.flux, 0 * term.source, tuple(compress(faces, is_used)))
     return form._replace(terms=parts)
+
+
+def _joints(traits: Traits) -> list[Face]:
+    """The flux between the cells of a DG space.
+
+    It is found once if the law is the same on both sides. If not, each side has a share.
+    """
+    terms, normal = traits.terms, ufl.FacetNormal(traits.terms.grid.mesh)
+    if (joints := terms.grid.joints) is None:
+        return []
+    offset = ufl.dot(_offset(traits), normal)
+    if traits.is_advective:
+        flux = numerical_flux(traits, terms.outside) - offset
+        return [Face(joints.facets, terms.from_inside(flux), None, 0 * flux)]
+    if traits.is_continuous:
+        flux = numerical_flux(traits, terms.outside, is_near=True) - offset
+        return [Face(joints.leading, flux, None, flux)]
+    flux = terms.from_inside(share_of_flux(traits, terms.outside))
+    return [Face(joints.facets, flux, None, flux)]
 
 
 def _boundary_flux(traits: Traits, side: Side) -> Any:
@@ -185,30 +215,7 @@ def _boundary_flux(traits: Traits, side: Side) -> Any:
                 stacklevel=2,
             )
         return ufl.zero(*u.ufl_shape) if traits.is_advective else -offset
-    if not traits.is_coupled:
-        states = enumerate(zip(terms.split(u), terms.split(outside), strict=True))
-        return terms.join([_upwind_flux(traits, k, *pair) for k, pair in states]) - offset
-    if (flux := law._riemann_flux(u, outside, normal)) is not None:
-        return flux
-    k, i, j = ufl.indices(3)
-    jacobian = ufl.as_tensor(traits.jacobian[k, i, j] * normal[i], (k, j))
-    functions = ufl.dot(terms.flux, normal), jacobian, terms.wave_speed
-    flux, derivative, speed = (functools.partial(terms.at, function) for function in functions)
-    return hll_flux(flux, derivative, speed, u, outside)
-
-
-def _upwind_flux(traits: Traits, k: int, inside: Any, outside: Any) -> Any:
-    """That of a component whose flux depends on no other."""
-    terms, normal = traits.terms, ufl.FacetNormal(traits.terms.grid.mesh)
-
-    def along_normal(vector: Any, state: Any) -> Any:
-        return ufl.dot(terms.at(vector, terms.join([state] * terms.width)), normal)
-
-    flux = functools.partial(along_normal, terms.split(terms.flux)[k])
-    speed = functools.partial(along_normal, traits.velocities[k])
-    if traits.is_linear:
-        return flux(inside) + ufl.min_value(speed(inside), 0) * (outside - inside)
-    return godunov_flux(flux, speed, inside, outside)
+    return numerical_flux(traits, outside) - offset
 
 
 def _offset(traits: Traits) -> Any:

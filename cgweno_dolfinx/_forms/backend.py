@@ -1,16 +1,15 @@
 """The semi-discrete scheme in UFL. This module defines it; the kernels only repeat it faster."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Part, WeakForm
+from cgweno_dolfinx._forms.galerkin import Joint, galerkin_form, measure
 from cgweno_dolfinx._mass.base import Mass, recover
 from cgweno_dolfinx._mass.cellwise import answer_matrices
 from cgweno_dolfinx._runtime import compat
@@ -20,25 +19,6 @@ from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
 from cgweno_dolfinx._space.spaces import blocked
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
-
-
-def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
-    """dx with one of the grid's rules."""
-    return ufl.dx(domain=grid.mesh, metadata=rule.metadata())
-
-
-def galerkin_form(grid: Discretization, form: WeakForm, parts: Part, w: Any) -> ufl.Form:
-    """Parts of the unstabilized right-hand side. Integration by parts makes it conserve mass."""
-    flux, source, faces = form.total(parts)
-    sides = [(k, face.facets.ravel()) for k, face in enumerate(faces)]
-    ds = ufl.ds(domain=grid.mesh, subdomain_data=sides, metadata=grid.facet_rule.metadata)
-    # A term that is zero, but not to UFL, keeps the form a form if the law has no other.
-    nothing, dx = fem.Constant(grid.mesh, 0.0) * form.u, measure(grid, grid.rule)
-    result = (ufl.inner(flux, ufl.grad(w)) + ufl.inner(source + nothing, w)) * dx
-    for k, face in enumerate(faces):
-        moment = 0 if face.moment is None else ufl.inner(face.moment, ufl.grad(w))
-        result -= (ufl.inner(face.flux + nothing, w) + moment) * ds(k)
-    return result
 
 
 def shaped(form: WeakForm, metric: Metric, gradient: Any) -> Any:
@@ -88,19 +68,13 @@ class FormBackend:
             (ufl.inner(r, z) * measure(grid, grid.rule), Ghosted.of(self._recovered_r)),
         ]
         self._compiled: dict[tuple, Any] = {}
+        self._joints: dict[Part, list[tuple[Joint, list[Any]]]] = {}
 
     def _compile(self, key: tuple, write: Callable[[], ufl.Form]) -> Any:
         if key not in self._compiled:
             grid = self._grid
             self._compiled[key] = compat.compile_form(grid.comm, write(), grid.jit_options)
         return self._compiled[key]
-
-    @functools.cached_property
-    def _broken(self) -> fem.FunctionSpace:
-        """The space of u, cut apart at the facets."""
-        grid, variant = self._grid, basix.LagrangeVariant.gll_warped
-        element = basix.ufl.element("DG", grid.geometry.cell, grid.degree, lagrange_variant=variant)
-        return fem.functionspace(grid.mesh, element)
 
     def _moments(self, parts: Part) -> ufl.Form:
         """Each cell's moments of the flux, along the reference axes, and of the source."""
@@ -109,21 +83,23 @@ class FormBackend:
         flux = ufl.dot(flux, ufl.JacobianInverse(grid.mesh).T)
         axes = [flux[..., j] for j in range(grid.dim)]
         terms = ufl.as_tensor([*axes, source + fem.Constant(grid.mesh, 0.0) * form.u])
-        z = ufl.TestFunction(blocked(self._broken, terms.ufl_shape))
+        z = ufl.TestFunction(blocked(grid.broken_space, terms.ufl_shape))
         return ufl.inner(terms, z) * measure(grid, grid.rule)
 
     def _answer(self, answers: Ghosted, parts: Part) -> None:
         grid, width = self._grid, answers.array.shape[1]
         form = self._compile(("moments", parts), lambda: self._moments(parts))
         moments = fem.assemble_vector(form).array.reshape(-1, grid.dim + 1, width)
-        moments = moments[self._broken.dofmap.list[: grid.count]]
+        moments = moments[grid.broken_space.dofmap.list[: grid.count]]
         own = np.einsum("jab,cbjk->cak", answer_matrices(grid), moments, optimize=True)
         np.add.at(answers.array, grid.dofs, own)
 
     def _tested(self, by_cell: bool, parts: Part) -> ufl.Form:
         """Some parts of the law, or if there are none, the stabilization."""
         grid, u = self._grid, self._form.u
-        w = ufl.TestFunction(blocked(self._broken, u.ufl_shape) if by_cell else u.function_space)
+        w = ufl.TestFunction(
+            blocked(grid.broken_space, u.ufl_shape) if by_cell else u.function_space
+        )
         if parts:
             return galerkin_form(grid, self._form, parts, w)
         form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery
@@ -136,9 +112,19 @@ class FormBackend:
             fem.assemble_vector(result.array.reshape(-1), form)
             return
         loads = fem.assemble_vector(form).array
-        loads = loads.reshape(-1, len(result.array))[self._broken.dofmap.list[: grid.count]]
+        loads = loads.reshape(-1, len(result.array))[grid.broken_space.dofmap.list[: grid.count]]
         for k, own in enumerate(result.array):
             own += to_lanes(loads[..., k], fill=0.0)
+
+    def _add_joints(self, result: Ghosted, parts: Part) -> None:
+        grid = self._grid
+        if parts not in self._joints:
+            self._joints[parts] = [
+                (joint, [compat.compile_form(grid.comm, f, grid.jit_options) for f in joint.forms])
+                for joint in Joint.all(grid, self._form, parts)
+            ]
+        for joint, forms in self._joints[parts]:
+            joint.add_to(result, forms)
 
     def _recover(self, use: int) -> None:
         form, field = self._recoveries[use]
@@ -160,6 +146,8 @@ class FormBackend:
             self._answer(answers, parts)
         if parts:
             self._assemble(result, parts)
+        if parts and isinstance(result, Ghosted):
+            self._add_joints(result, parts)
         if not stabilization.viscous:
             return
         blend = self.blend * [[1], [stabilization.recovered], [1]]

@@ -8,11 +8,12 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import extract_type
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Face, Part, Term, WeakForm
-from cgweno_dolfinx._forms.backend import galerkin_form, measure, shaped
+from cgweno_dolfinx._forms.backend import shaped
+from cgweno_dolfinx._forms.galerkin import Derivative, measure
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.spaces import blocked
@@ -31,6 +32,7 @@ class Linearization:
 
     The L2 projection is dense, and the average A on the nodal rule is sparse. With the viscous
     matrix K, its moments C and its weights W, the high-order part is K - C^T A - A^T (C - W A).
+    A DG space has none.
 
     Attributes:
         is_linear: Whether the Galerkin part is the same for any u.
@@ -46,11 +48,14 @@ class Linearization:
         # A term that is zero, but not to UFL, keeps each a form if no component is stabilized.
         flux, of_g = (shaped(form, metric, a) + (high - high) * a for a in (ufl.grad(v), g))
         diffusion = ufl.inner(flux, ufl.grad(w))
-        jacobian = -ufl.derivative(galerkin_form(grid, form, Part.ALL, w), form.u, v)
-        self.is_linear = form.u not in extract_coefficients(expand_derivatives(jacobian))
-        self._low_order = low * diffusion * dx
+        self._low_order = -low * diffusion * dx
+        self._derivative = Derivative(
+            grid, form, Part.ALL, self._low_order - high * diffusion * dx_nodal
+        )
+        self.is_linear = not any(item is form.u for item in self._derivative.inputs)
+        if grid.joints is not None:
+            return
         forms = [
-            jacobian + self._low_order + high * diffusion * dx_nodal,
             high * ufl.inner(flux, z) * dx_nodal,
             high * ufl.inner(of_g, z) * dx_nodal,
             ufl.inner(ufl.grad(v), z) * dx_nodal,
@@ -62,38 +67,38 @@ class Linearization:
         self._average.diagonalScale(scales, None)
 
     @functools.cached_property
-    def _lagged(self) -> Any:
-        """The low-order form, as if the diffusivity did not follow u."""
-        grid, form, term = self._grid, self._form, self._form.terms[Part.DIFFUSION]
-        other, w = ufl.Coefficient(form.u.function_space), ufl.TestFunction(form.u.function_space)
+    def _lagged(self) -> Derivative:
+        """The low-order one, as if the diffusivity did not follow u."""
+        form, term = self._form, self._form.terms[Part.DIFFUSION]
+        other = ufl.Coefficient(form.u.function_space)
 
         def lag(expression: Any) -> Any:  # u is a UFL variable only within the user's own terms
+            if expression is None:
+                return None
             variables = extract_type(expression, ufl.classes.Variable)
             return ufl.replace(
                 expression, {v: other for v in variables if v.expression() is form.u}
             )
 
         faces = [
-            face if face.moment is None else Face(face.facets, lag(face.flux), lag(face.moment))
+            face if face.moment is None else Face(face.facets, *map(lag, face[1:]))
             for face in term.faces
         ]
         lagged = {Part.DIFFUSION: Term(lag(term.flux), term.source, tuple(faces))}
-        galerkin = galerkin_form(grid, form._replace(terms=form.terms | lagged), Part.ALL, w)
-        jacobian = ufl.replace(
-            expand_derivatives(ufl.derivative(galerkin, form.u)), {other: form.u}
-        )
-        return compat.compile_form(grid.comm, self._low_order - jacobian, grid.jit_options)
+        finish = functools.partial(ufl.replace, mapping={other: form.u})
+        form = form._replace(terms=form.terms | lagged)
+        return Derivative(self._grid, form, Part.ALL, self._low_order, finish)
 
     def matrix(self, blend: np.ndarray, kind: Jacobian) -> Any:
-        """The matrix at the present state, for a back end's ``blend``."""
+        """That of minus the right-hand side at the present state, for a back end's ``blend``."""
         gamma, high, low = blend
         self._grid.set_cells(self._viscosities[0], gamma * high)
         self._grid.set_cells(self._viscosities[1], (1 - gamma) * low)
-        if kind is not Jacobian.WHOLE:
-            return compat.assemble_matrix(
-                self._lagged if kind is Jacobian.LAGGED else self._forms[0]
-            )
-        matrix, moments, weights = map(compat.assemble_matrix, self._forms)
+        matrix = (self._lagged if kind is Jacobian.LAGGED else self._derivative).matrix()
+        matrix.scale(-1.0)
+        if kind is not Jacobian.WHOLE or self._grid.joints is not None:
+            return matrix
+        moments, weights = map(compat.assemble_matrix, self._forms)
         average, different = self._average, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         matrix.axpy(-1.0, moments.transposeMatMult(average), different)
         moments.axpy(-1.0, weights.matMult(average), different)

@@ -10,8 +10,8 @@ import numpy as np
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Part, WeakForm
-from cgweno_dolfinx._kernels.boundary import BoundaryIntegral
 from cgweno_dolfinx._kernels.cells import cell_tables, shape_table
+from cgweno_dolfinx._kernels.facets import FacetIntegral
 from cgweno_dolfinx._kernels.integral import CellIntegral, Point, inputs
 from cgweno_dolfinx._kernels.recovery import CellRecovery
 from cgweno_dolfinx._mass.base import Mass
@@ -49,13 +49,13 @@ class KernelBackend:
         self._recovery_rule, self._recovery_mass = recovery_rule, recovery_mass
         self._gradient, self._moments = (grid.vector(width * grid.dim) for _ in range(2))
         self._faces = {
-            part: [BoundaryIntegral(grid, form, face) for face in term.faces]
+            part: [FacetIntegral(grid, form, face) for face in term.faces]
             for part, term in form.terms.items()
         }
         self._tables: list[tuple[Table, np.ndarray]] = []
         self._blend = rows(3, batches(grid.count))
         self.blend = self._blend.reshape(3, batches(grid.count) * LANES)[:, : grid.count]
-        self._integrals: dict[tuple, tuple[CellIntegral | None, list[BoundaryIntegral]]] = {}
+        self._integrals: dict[tuple, tuple[CellIntegral | None, list[FacetIntegral]]] = {}
 
     @functools.cached_property
     def _cell_recovery(self) -> CellRecovery:

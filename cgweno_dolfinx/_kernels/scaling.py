@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns
+from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns, scatter_columns
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
@@ -47,18 +47,31 @@ class Cells(NamedTuple):
     number: int
 
 
+class BrokenCells(NamedTuple):
+    """As ``Cells``, in a DG space. ``probes`` gives the further values that must be admissible."""
+
+    dofs: np.ndarray
+    masses: np.ndarray
+    probes: Matrices
+    number: int
+
+
+class Flux(NamedTuple):
+    """The flux's tape; its tables at the nodes; and whether the loads hold it."""
+
+    tape: Tape
+    tables: np.ndarray
+    is_in_loads: bool
+
+
 class Law(NamedTuple):
     """A law's tapes, each of which reads u and then its tables.
 
     Attributes:
-        flux, tables, has_flux: The flux; its tables at the nodes; and whether the loads hold it.
         speed, speed_tables: The wave speed, and its tables at the cells' centres.
         positive: ``positive(u)``.
     """
 
-    flux: Tape
-    tables: np.ndarray
-    has_flux: bool
     speed: Tape
     speed_tables: np.ndarray
     positive: Tape
@@ -68,6 +81,7 @@ class Law(NamedTuple):
 def limit(
     cells: Cells,
     law: Law,
+    flux: Flux,
     length: float,
     u: np.ndarray,
     guess: np.ndarray,
@@ -85,7 +99,7 @@ def limit(
     for batch in range(len(cells.dofs)):
         masses = cells.masses[batch]
         gather_columns(u, cells.dofs[batch], old)
-        _trace(cells, law, batch, old, traces)
+        _trace(cells, flux, batch, old, traces)
         for k in range(width if len(guess) else 0):
             _to_own_basis(cells, batch, guess, k, old[k], loads[k, batch], spare)
         for i in range(size):
@@ -97,12 +111,7 @@ def limit(
                 prefetch_row(loads[k, batch], size + i)
                 change = factor * (load(loads[k, batch], i) - load(traces[k], i))
                 store(new[k], i, load(old[k], i) + change)
-        _average(masses, new, means, 0)
-
-        is_lost = _is_lost(law.positive, means)
-        if any_lane(is_lost):
-            _remove_round_off(masses, old, new, means)
-            is_lost = _is_lost(law.positive, means)
+        is_lost = _find_means(law.positive, masses, old, new, means)
         is_changed = maximum(_scale(law.positive, size, means, new, spare), is_lost)
         if any_lane(is_changed):
             _slow_down(law, batch, size, old, means, new, is_changed)
@@ -113,13 +122,55 @@ def limit(
                     change = where(is_lost, 0.0, load(new[k], i) - load(old[k], i))
                     limited = factor * change + load(traces[k], i)
                     store(loads[k, batch], i, where(is_changed, limited, load(loads[k, batch], i)))
-            store(spare, 0, is_lost)
-            for lane in range(min(LANES, cells.number - batch * LANES)):
-                failed = batch * LANES + lane if spare[0, 0, 0, lane] else failed
+            failed = max(failed, _last(is_lost, batch, cells.number, spare))
         _add_batch(cells, batch, loads, result)
         for k in range(width):
             for i in range(size):
                 store(loads[k, batch], i, splat(0.0))
+    return failed
+
+
+@kernel
+def limit_broken(
+    cells: BrokenCells,
+    law: Law,
+    length: float,
+    is_forced: bool,
+    u: np.ndarray,
+    rates: np.ndarray,
+    work: np.ndarray,
+) -> int:
+    """As ``limit``, for the ``rates`` of a DG space, which it changes.
+
+    If it ``is_forced``, a cell whose mean is not admissible takes the average of its old values.
+    """
+    old, new, slopes, means, spare = work[0], work[1], work[2], work[3], work[4:]
+    nodes, failed = cells.dofs.shape[1], -1
+    size = nodes + int(cells.probes.first_rows[1])
+    for batch in range(len(cells.dofs)):
+        gather_columns(u, cells.dofs[batch], old)
+        gather_columns(rates, cells.dofs[batch], slopes)
+        for k in range(len(old)):
+            for i in range(nodes):
+                store(new[k], i, load(old[k], i) + length * load(slopes[k], i))
+            multiply(cells.probes, 0, new[k], new[k, nodes:], False)
+        is_lost = _find_means(law.positive, cells.masses[batch], old, new, means)
+        is_changed = maximum(_scale(law.positive, size, means, new, spare), is_lost)
+        if not any_lane(is_changed):
+            continue
+        for k in range(len(old)):
+            multiply(cells.probes, 0, old[k], old[k, nodes:], False)
+        _slow_down(law, batch, size, old, means, new, is_changed)
+        for k in range(len(old)):
+            average = splat(0.0)
+            for i in range(nodes):
+                average += load(old[k], i) / nodes
+            for i in range(nodes):
+                value = where(is_lost, average if is_forced else load(old[k], i), load(new[k], i))
+                slope = (value - load(old[k], i)) / length
+                store(slopes[k], i, where(is_changed, slope, load(slopes[k], i)))
+        scatter_columns(slopes, cells.dofs[batch], rates)
+        failed = max(failed, _last(is_lost, batch, cells.number, spare))
     return failed
 
 
@@ -154,21 +205,21 @@ def _add_batch(cells: Cells, batch: int, loads: np.ndarray, result: np.ndarray) 
 
 
 @step
-def _trace(cells: Cells, law: Law, batch: int, values: np.ndarray, traces: np.ndarray) -> None:
+def _trace(cells: Cells, flux: Flux, batch: int, values: np.ndarray, traces: np.ndarray) -> None:
     """The load of the flux through the shared facets, lumped. At a node, its cells' ones cancel."""
-    tape, width, size = law.flux, len(values), cells.dofs.shape[1]
-    dim, count = cells.normals.shape[1] // size, law.tables.shape[1] // size
+    tape, width, size = flux.tape, len(values), cells.dofs.shape[1]
+    dim, count = cells.normals.shape[1] // size, flux.tables.shape[1] // size
     for i in range(size):
-        if law.has_flux:
+        if flux.is_in_loads:
             for k in range(width):
                 store(tape.registers, k, load(values[k], i))
-            fill(tape, width, law.tables[batch], i * count, count)
+            fill(tape, width, flux.tables[batch], i * count, count)
             run(tape)
         for k in range(width):
             total = splat(0.0)
-            for axis in range(dim if law.has_flux else 0):
-                flux = load(tape.registers, tape.outputs[k * dim + axis])
-                total += load(cells.normals[batch], i * dim + axis) * flux
+            for axis in range(dim if flux.is_in_loads else 0):
+                part = load(tape.registers, tape.outputs[k * dim + axis])
+                total += load(cells.normals[batch], i * dim + axis) * part
             store(traces[k], i, total)
 
 
@@ -197,6 +248,28 @@ def _to_own_basis(
     for i in range(size):
         store(loads, i, load(work, i))
         store(values, i, load(rates, i))
+
+
+@step
+def _last(is_lost: np.ndarray, batch: int, count: int, spare: np.ndarray) -> int:
+    """The last of a batch's cells that is lost, or -1."""
+    store(spare, 0, is_lost)
+    last = -1
+    for lane in range(min(LANES, count - batch * LANES)):
+        last = batch * LANES + lane if spare[0, 0, 0, lane] else last
+    return last
+
+
+@step
+def _find_means(
+    positive: Tape, masses: np.ndarray, old: np.ndarray, new: np.ndarray, means: np.ndarray
+) -> np.ndarray:
+    """Put those of the new values in the first row of ``means``; then as ``_is_lost``."""
+    _average(masses, new, means, 0)
+    if any_lane(is_lost := _is_lost(positive, means)):
+        _remove_round_off(masses, old, new, means)
+        is_lost = _is_lost(positive, means)
+    return is_lost
 
 
 @step

@@ -16,7 +16,7 @@ from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
-def _reference_mass(grid: Discretization) -> np.ndarray:
+def reference_mass(grid: Discretization) -> np.ndarray:
     values = grid.basis(grid.gauss.points)[0]
     return values.T * grid.gauss.weights @ values
 
@@ -27,7 +27,7 @@ def answer_matrices(grid: Discretization) -> np.ndarray:
     They act on the cell's moments of the flux along each reference axis, and of the source.
     """
     values, *slopes = grid.basis(grid.element.points)
-    return np.array([*np.negative(slopes), values]) @ np.linalg.inv(_reference_mass(grid))
+    return np.array([*np.negative(slopes), values]) @ np.linalg.inv(reference_mass(grid))
 
 
 class Cellwise:
@@ -40,7 +40,7 @@ class Cellwise:
 
     def __init__(self, measure: Measure, width: int) -> None:
         grid = measure.grid
-        mass, sizes = _reference_mass(grid), measure.means * grid.volumes / grid.gauss.weights.sum()
+        mass, sizes = reference_mass(grid), measure.means * grid.volumes / grid.gauss.weights.sum()
         pair = [np.where(abs(m) > 1e-14 * m.max(), m, 0.0) for m in (mass, np.linalg.inv(mass))]
         self._tables = grid.batched_dofs, to_lanes(sizes, fill=0.0), compress(pair)
         self.shares, self.total = 1 / grid.assemble(sizes[:, None]).owned, grid.vector(width)

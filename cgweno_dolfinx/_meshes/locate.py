@@ -1,5 +1,7 @@
 """Finds a point in the reference coordinates of a cell, whatever the mesh's unit of length."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cgweno_dolfinx._meshes.geometry import Geometry, invert
@@ -9,8 +11,8 @@ _OFF_SURFACE = 1e-4  # of a cell's extent
 _NEWTON_STEPS = 30
 
 
-def locate(geometry: Geometry, point: np.ndarray) -> tuple[int, np.ndarray] | None:
-    """An owned cell that holds a point, and its reference coordinates there; or ``None``."""
+def locate(geometry: Geometry, point: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """The owned cells that hold a point, each with its reference coordinates there."""
     extents = abs(geometry.offsets(geometry.element.points)).max(axis=1)
     reach = 1.5 * extents + _OFF_SURFACE * extents.max(axis=1, keepdims=True)
     for cell in np.flatnonzero((abs(point - geometry.centers) <= reach).all(axis=1)):
@@ -25,5 +27,4 @@ def locate(geometry: Geometry, point: np.ndarray) -> tuple[int, np.ndarray] | No
         farthest = place.sum() if geometry.is_simplex else place.max()
         is_inside = -slack <= place.min() and farthest <= 1 + slack
         if is_inside and abs(miss).max() <= _OFF_SURFACE * extents[cell].max():
-            return int(cell), place
-    return None
+            yield int(cell), place

@@ -1,8 +1,11 @@
 """Which cells touch, across ranks and periodic seams."""
 
+import functools
+
 import basix
 import dolfinx
 import numpy as np
+from dolfinx import la
 
 from cgweno_dolfinx._meshes.geometry import Geometry
 from cgweno_dolfinx._runtime import compat
@@ -70,6 +73,14 @@ class Neighbors:
         self.offsets[cell, slot], self.slots[cell, slot] = offsets, back
         # Exact zeros let the kernels skip an axis.
         self.offsets[abs(self.offsets) <= geometry.tolerance[:, None, None]] = 0.0
+
+    def greatest(self, values: np.ndarray) -> np.ndarray:
+        """The greatest of (cells, width) over each cell and its neighbours. This is collective."""
+        shared = la.vector(self.index_map, values.shape[1])
+        every = shared.array.reshape(-1, values.shape[1])
+        every[: len(values)] = values
+        shared.scatter_forward()
+        return functools.reduce(np.maximum, (every[slot] for slot in self.cells.T), values)
 
 
 def _owners(cells: np.ndarray, starts: np.ndarray) -> np.ndarray:

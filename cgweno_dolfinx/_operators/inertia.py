@@ -55,7 +55,7 @@ class Masses:
         )
         may_twist = lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
         twisted = may_twist and grid.irregularity() > _IRREGULAR
-        lumped &= not twisted or all(measure.is_cellwise for measure in self.measures)
+        lumped &= not twisted or (grid.joints is None and all(m.is_cellwise for m in self.measures))
         self.is_twisted = twisted and lumped
         is_published = scheme.preset == "published" and not lumped
         grid.choose_rules(
@@ -68,7 +68,7 @@ class Masses:
         self.plain = mass = self._solver(Measure(grid))
         self.reweigh()
         self.recovery_rule, self.recovery = grid.rule, mass
-        if lumped or scheme.recovery == "averaging":
+        if grid.joints is None and (lumped or scheme.recovery == "averaging"):
             if not geometry.is_simplex:
                 grid.check_orientation(grid.nodal)
             self.recovery_rule = grid.nodal

@@ -13,20 +13,14 @@ from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.parallel import Ranges
 from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, UNSTABILIZED, Stabilization
 from cgweno_dolfinx._space.state import State
-from cgweno_dolfinx._space.vectors import CellVector, Ghosted
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 class StageLimiter(Protocol):
-    """Takes the place of the mass solver, and is given each cell's part of M du/dt by itself.
+    """Finds a du/dt with which a forward Euler step stays admissible."""
 
-    Attributes:
-        loads: Zeros, to add those parts to. A call leaves them as zeros.
-    """
-
-    loads: CellVector
-
-    def __call__(self, result: Ghosted, galerkin: bool) -> None:
-        """Set the owned rows of ``result`` to du/dt, for loads with or without Galerkin's terms."""
+    def __call__(self, result: Ghosted, parts: Part, stabilization: Stabilization) -> None:
+        """Set the owned rows of ``result`` to it, for some parts of the law and a stabilization."""
 
 
 class Operator:
@@ -49,7 +43,7 @@ class Operator:
         self._state, self._terms, self._parameters = state, terms, sensing.parameters
         self.backend, self._mass, self.sensing, self.wave_speed = backend, mass, sensing, wave_speed
         method = self._parameters.scheme.method
-        self.stabilization, self._reference = STABILIZATIONS[method], terms.reference.value
+        self.stabilization, self._reference = self._parameters.stabilization, terms.reference.value
         self._gamma, self._high, self._low = backend.blend
         self._gamma[:] = method != "lo"
         self._nu: np.ndarray | None = None
@@ -141,11 +135,11 @@ class Operator:
         stabilization: Stabilization,
     ) -> None:
         self.prepare(t, parts)
-        if limiter is None:
-            find_rate(self.backend, self._mass, 2 if parts else 3, result, parts, stabilization)
-        else:
-            self.backend.add_to(limiter.loads, parts, stabilization)
-            limiter(result, bool(parts))
+        (limiter or self.unlimited)(result, parts, stabilization)
+
+    def unlimited(self, result: Ghosted, parts: Part, stabilization: Stabilization) -> None:
+        """As a ``StageLimiter`` that changes nothing."""
+        find_rate(self.backend, self._mass, 2 if parts else 3, result, parts, stabilization)
 
     def prepare(self, t: float, parts: Part) -> None:
         """Bring up to date what some parts of the law read: the time, and the outflow's state."""

@@ -29,7 +29,8 @@ from cgweno_dolfinx._runtime.environment import check_launcher
 from cgweno_dolfinx._runtime.parallel import abort_on_uncaught_exception, collective
 from cgweno_dolfinx._runtime.sizes import check_size
 from cgweno_dolfinx._schemes.scheme import Parameters, Scheme
-from cgweno_dolfinx._space.spaces import degree_of
+from cgweno_dolfinx._schemes.tuning import Element
+from cgweno_dolfinx._space.spaces import degree_of, is_broken
 from cgweno_dolfinx._space.state import State
 
 
@@ -72,7 +73,8 @@ def set_up(
     with collective(grid.comm):
         traits = Traits(terms := Terms(law, state))
         form = weak_form.write(traits, state.gamma)
-    parameters = Parameters.of(scheme, grid.geometry.cell.name, grid.degree, traits.waves, steady)
+    element = Element(grid.geometry.cell.name, grid.degree, grid.joints is not None)
+    parameters = Parameters.of(scheme, element, traits.waves, steady)
     if traits.is_coupled and traits.has_roots and scheme.overintegrate is None:
         # Only at the nodes are the states known to be admissible.
         parameters = dataclasses.replace(parameters, overintegrate=False)
@@ -112,4 +114,5 @@ def _check(law: ConservationLaw, u: fem.Function, scheme: Scheme, backend: str) 
     degree, mesh = degree_of(u), u.function_space.mesh
     check_mesh(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    check_size(mesh.comm, mesh.topology.cell_name(), cells, degree, math.prod(u.ufl_shape))
+    width, broken = math.prod(u.ufl_shape), is_broken(u.function_space)
+    check_size(mesh.comm, mesh.topology.cell_name(), cells, degree, width, broken)

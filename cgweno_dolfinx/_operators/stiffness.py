@@ -1,8 +1,8 @@
 """The stiffness mu of each cell: a viscous term has no eigenvalue above the greatest nu_e mu_e.
 
 The greatest ratio of (grad v, grad v) to (v, v) in a cell is such a number, and on a uniform box
-the least one. But a cell's polynomial is tied to its neighbours', so one badly shaped cell would
-then shorten the step several times more than is needed.
+the least one. But a continuous polynomial is tied to its neighbours', so one badly shaped cell
+would then shorten the step several times more than is needed.
 """
 
 import functools
@@ -96,7 +96,7 @@ def _stiffness(
     """mu for the symmetric viscous terms of some methods: (methods, rows, cells)."""
     grid = terms.grid
     local = _cell_by_cell(grid, metric)
-    if grid.geometry.affine and not grid.geometry.is_simplex:
+    if grid.joints is not None or (grid.geometry.affine and not grid.geometry.is_simplex):
         return local[None, None]
     shapes = [_patch_means(grid, local[:, None])[:, 0]]
     if isinstance(metric, CellMetric):

@@ -39,7 +39,10 @@ class WaveSpeed:
         self.depends = functools.reduce(operator.or_, (speed.depends for speed in speeds))
         self.varies = bool(self.depends & (Depends.STATE | Depends.STAGE))
         self._needs_ranges = bool(self.depends & Depends.STATE) and not traits.is_coupled
-        self._dofs, self._values = grid.dofs.astype(np.uint32), state.values
+        dofs = grid.dofs
+        if grid.joints is not None:  # a jump at a facet has waves too
+            dofs = np.hstack([dofs, grid.joints.across.reshape(grid.count, grid.facet_nodes.size)])
+        self._dofs, self._values = dofs.astype(np.uint32), state.values
         self.peaks = np.zeros(grid.count)
         self._ranges = np.empty((state.width, grid.count, 2))
 

@@ -56,7 +56,7 @@ class Checkpoint(Callback):
         self._saved_at, self._saved_step = time.monotonic(), solver.steps
 
     def restore(self, solver: Solver) -> None:
-        """Put the saved state into a solver with the same mesh, degree and components.
+        """Put the saved state into a solver with the same mesh, element and components.
 
         Raises:
             FileNotFoundError: There is no such file; ``checkpoint.path.exists()`` tells beforehand.
@@ -65,9 +65,10 @@ class Checkpoint(Callback):
         grid = solver._state.grid
         header, block = checkpoint_file.read(grid.comm, self.path)
         header.setdefault("components", 1)
+        header.setdefault("space", "CG")
         for key, ours in _identity(solver._state).items():
             if header[key] != ours:
-                what = {"degree": "degree", "components": "law"}.get(key, "mesh")
+                what = {"degree": "degree", "components": "law", "space": "space"}.get(key, "mesh")
                 raise ValueError(
                     f"the checkpoint {self.path} is from another {what}: "
                     f"it has {key} = {header[key]}, and the solver has {ours}"
@@ -108,6 +109,7 @@ def _identity(state: State) -> dict[str, Any]:
     grid = state.grid
     return {
         "components": state.width,
+        "space": "CG" if grid.joints is None else "DG",
         "cell_type": grid.mesh.topology.cell_name(),
         "degree": int(grid.degree),
         "cells": grid.neighbors.index_map.size_global,

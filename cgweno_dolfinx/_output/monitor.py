@@ -15,7 +15,7 @@ from cgweno_dolfinx._meshes.geometry import Geometry
 from cgweno_dolfinx._meshes.locate import locate
 from cgweno_dolfinx._output.fields import Fields
 from cgweno_dolfinx._output.files import check_writable, naming, write_whole
-from cgweno_dolfinx._runtime.parallel import collective, maxima, sums, value_range
+from cgweno_dolfinx._runtime.parallel import collective, sums, value_range
 from cgweno_dolfinx._solvers.callback import Recorder
 from cgweno_dolfinx._solvers.solver import Solver
 from cgweno_dolfinx._space.norms import Sampler
@@ -37,7 +37,8 @@ class Monitor(Recorder):
         path: The file, in UTF-8.
         interval: The time between rows; by default every step.
         probes: Points at which to log u, by the name of their column. A name that a spreadsheet
-            would run as a formula is written with an apostrophe before it.
+            would run as a formula is written with an apostrophe before it. Between DG cells, a
+            probe reads their mean.
         fluxes: Tags or names of the law's ``facet_tags``. Each has the columns ``TAG_flux``, the
             inward flux there in the last step, and ``TAG_entered``, its integral over time; for a
             system, ``TAG_NAME_flux`` and so on.
@@ -93,11 +94,11 @@ class Monitor(Recorder):
             else:
                 row += [("mass", totals[0]), ("min", low), ("max", high), ("energy", energy)]
         readings = [
-            (probe + f"_{name}" * fields.is_system, values[dofs] @ basis if len(dofs) else -np.inf)
+            (probe + f"_{name}" * fields.is_system, values[dofs] @ basis)
             for probe, (dofs, basis) in self._probes.items()
             for name, values in columns.items()
         ]
-        found = maxima(comm, *(value for _, value in readings))
+        found = sums(comm, *(value for _, value in readings))
         row.append(("troubled", troubled / cells))
         row += [(name, value) for (name, _), value in zip(readings, found, strict=True)]
         for tag in map(str, self._tags):
@@ -150,15 +151,14 @@ def _lines(rows: list[Any]) -> bytes:
 def _probe(
     space: fem.FunctionSpace, geometry: Geometry, name: str, point: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The dofs of a cell of this rank that holds the point, if any does, and their basis there."""
+    """This rank's dofs and their weights in the mean over the cells that hold the point."""
     given, gdim = np.atleast_1d(np.asarray(point, dtype=float)), geometry.gdim
     if given.shape not in ((gdim,), (3,)) or not np.isfinite(given).all():
         raise ValueError(f"probe {name!r} is at {point!r}; give {gdim} coordinates")
     is_off = abs(given[gdim:]).max(initial=0) > 1e-10 * abs(given).max()
-    found = None if is_off else locate(geometry, given[:gdim])
-    if not maxima(geometry.mesh.comm, found is not None)[0]:
+    found = [] if is_off else list(locate(geometry, given[:gdim]))
+    if not (count := sums(geometry.mesh.comm, len(found))[0]):
         raise ValueError(f"probe {name!r} is at {point!r}, outside the mesh")
-    if found is None:
-        return np.empty(0, dtype=int), np.empty(0)
-    basis = space.ufl_element().basix_element.tabulate(0, found[1])[0, 0, :, 0]
-    return space.dofmap.list[found[0]], basis
+    element = space.ufl_element().basix_element
+    bases = [element.tabulate(0, place).ravel() / count for _, place in found]
+    return space.dofmap.list[[cell for cell, _ in found]].ravel(), np.ravel(bases)

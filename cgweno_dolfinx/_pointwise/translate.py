@@ -58,9 +58,9 @@ class UntranslatableError(ValueError):
 class Source(NamedTuple):
     """Names an input: where its values come from, and which component.
 
-    ``kind`` is "u", "means", "gradient", "x", "normal", "inverse frame", "constant" (``origin`` is
-    a DOLFINx Constant) or "field" (``origin`` is a scalar UFL expression, which DOLFINx evaluates).
-    A ``Table`` turns some fields into "samples" of a Function.
+    ``kind`` is "u", "outside", "gradient", "x", "normal", "inverse frame", "constant" (``origin``
+    is a DOLFINx Constant) or "field" (``origin`` is a scalar UFL expression, which DOLFINx
+    evaluates). A ``Table`` turns some fields into "samples" of a Function.
     """
 
     kind: str
@@ -69,7 +69,7 @@ class Source(NamedTuple):
 
 
 def states(count: int, kind: str = "u") -> list[Node]:
-    """The inputs for the components of the solution, or of its outflow "means"."""
+    """The inputs for the components of the solution, or of its state "outside" a facet."""
     return [variable(Source(kind, (k,)), Depends.STATE) for k in range(count)]
 
 
@@ -103,14 +103,14 @@ def constant_value(node: Node) -> float:
 
 
 class Translator:
-    """Translates expressions in the Functions ``u`` and ``means``, and the solver's own Constants.
+    """Translates expressions in the Functions ``u`` and ``outside``, and the solver's Constants.
 
     It resolves indices itself, since UFL's ``expand_indices`` takes every component of a vector
     variable for the first, and copies each shared part of an expression.
     """
 
-    def __init__(self, u: Any, *own_constants: Any, means: Any = None) -> None:
-        self._u, self._means, self._own = u, means, own_constants
+    def __init__(self, u: Any, *own_constants: Any, outside: Any = None) -> None:
+        self._u, self._outside, self._own = u, outside, own_constants
         # Each entry keeps alive what its id stands for. Holding the root would not do: when UFL
         # finds two expressions equal, it gives one the operands of the other.
         self._lowered: dict[int, tuple[Any, Any]] = {}
@@ -167,8 +167,8 @@ class Translator:
         return _REWRITTEN[kind](*operands)
 
     def _input(self, base: Any, component: _Part) -> Node:
-        if base is self._u or base is self._means:
-            kind = "u" if base is self._u else "means"
+        if base is self._u or base is self._outside:
+            kind = "u" if base is self._u else "outside"
             return variable(Source(kind, component or (0,)), Depends.STATE)
         if isinstance(base, classes.Grad) and base.ufl_operands[0] is self._u:
             return variable(Source("gradient", (0, *component)[-2:]), Depends.STATE)

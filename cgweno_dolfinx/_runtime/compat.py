@@ -86,6 +86,21 @@ def with_cell_geometry(
     return dolfinx.mesh.Mesh(joined, ufl.Mesh(element))
 
 
+def with_dofs(space: fem.FunctionSpace, dofs: Any) -> fem.FunctionSpace:
+    """A space with an IndexMap of its dofs that has further ghosts, which lie in no cell."""
+    dofmap, cpp = space.dofmap, dolfinx.cpp
+    cells = cpp.graph.AdjacencyList_int32(np.array(dofmap.list, dtype=np.int32))
+    wider = cpp.fem.DofMap(dofmap.dof_layout, dofs, dofmap.index_map_bs, cells, dofmap.bs)
+    if VERSION >= (0, 10):
+        own = cpp.fem.FunctionSpace_float64(
+            space.mesh._cpp_object, space.element._cpp_object, wider
+        )
+    else:
+        shape = list(space.ufl_element().reference_value_shape)
+        own = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element, wider, shape)
+    return fem.FunctionSpace(space.mesh, space.ufl_element(), own)
+
+
 def create_mesh(
     comm: MPI.Comm, element: Any, cells: np.ndarray, points: np.ndarray
 ) -> dolfinx.mesh.Mesh:

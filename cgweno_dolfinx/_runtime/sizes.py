@@ -26,13 +26,16 @@ def _memory() -> int:
     return memory
 
 
-def check_size(comm: MPI.Comm, cell: str, cells: int, degree: int = 1, width: int = 1) -> None:
+def check_size(
+    comm: MPI.Comm, cell: str, cells: int, degree: int = 1, width: int = 1, broken: bool = False
+) -> None:
     """Raise on all ranks if ``cells`` cells in all, of this degree and ``width``, cannot fit."""
     dim = {"interval": 1, "triangle": 2, "quadrilateral": 2}.get(cell, 3)
     simplex = cell in ("triangle", "tetrahedron")
     cell_dofs = math.comb(degree + dim, dim) if simplex else (degree + 1) ** dim
     local_cells = -(-cells // comm.size)
     local_dofs = local_cells * degree**dim // (math.factorial(dim) if simplex else 1)
+    local_dofs = local_cells * cell_dofs if broken else local_dofs
     needed = local_cells * _BYTES_PER_CELL + local_dofs * width * _BYTES_PER_DOF
     needed += _DENSE_MATRICES * 8 * cell_dofs**2
     memory = -maxima(comm, -_memory())[0]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from cgweno_dolfinx._runtime.sizes import SENSOR_DEGREE, check_sensor_degree
 from cgweno_dolfinx._schemes import tuning
-from cgweno_dolfinx._schemes.tuning import Waves
+from cgweno_dolfinx._schemes.tuning import Element, Waves
 
 
 class Stabilization(NamedTuple):
@@ -184,6 +184,7 @@ class Parameters:
 
     scheme: Scheme
     degree: int
+    stabilization: Stabilization
     omega: float
     q: float
     neighbor_weight: float
@@ -204,8 +205,8 @@ class Parameters:
         return [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in pairs]
 
     @classmethod
-    def of(cls, scheme: Scheme, cell: str, degree: int, waves: Waves, steady: bool) -> Parameters:
-        local_bounds = scheme.local_bounds
+    def of(cls, scheme: Scheme, element: Element, waves: Waves, steady: bool) -> Parameters:
+        (cell, degree, is_broken), local_bounds = element, scheme.local_bounds
         if local_bounds is None:
             is_default = scheme.preset == "sharp" and scheme.method == "weno" and not steady
             local_bounds = is_default and degree <= SENSOR_DEGREE and waves is not Waves.COUPLED
@@ -216,13 +217,16 @@ class Parameters:
             )
         if local_bounds or (scheme.method == "weno" and scheme.sensor is None):
             check_sensor_degree(degree)
-        values = tuning.defaults(scheme.preset, cell, degree, waves, steady)._asdict()
+        values = tuning.defaults(scheme.preset, element, waves, steady)._asdict()
         if scheme.neighbor_weight is not None:
             values["r"] = 2.0
         for name in values:
             if getattr(scheme, name, None) is not None:
                 values[name] = type(values[name])(getattr(scheme, name))
-        if scheme.method in ("cg", "lo"):
+        stabilization = STABILIZATIONS[scheme.method]
+        if is_broken:  # P grad u is grad u itself, so the high-order term vanishes
+            stabilization = STABILIZATIONS["lo" if scheme.method in ("lo", "weno") else "cg"]
+        if not stabilization.recovered:
             values["omega"] = 0.0
         if scheme.method not in ("lo", "weno"):
             values["low_order_factor"] = 0.0
@@ -233,5 +237,5 @@ class Parameters:
                 "basis cut the order to 2; use mass='consistent', degree 1, or quadrilaterals or "
                 "hexahedra"
             )
-        values["split"] &= scheme.method != "cg"
-        return cls(scheme, degree, local_bounds=bool(local_bounds), **values)
+        values["split"] &= stabilization.viscous
+        return cls(scheme, degree, stabilization, local_bounds=bool(local_bounds), **values)

@@ -15,6 +15,14 @@ class Waves(enum.Enum):
     COUPLED = enum.auto()
 
 
+class Element(NamedTuple):
+    """A cell type and a degree; and whether the space is DG."""
+
+    cell: str
+    degree: int
+    is_broken: bool
+
+
 class Defaults(NamedTuple):
     omega: float
     q: float
@@ -49,8 +57,9 @@ def _for_degree(values: Sequence[_T], degree: int) -> _T:
     return values[min(degree, len(values)) - 1]
 
 
-def defaults(preset: str, cell: str, degree: int, waves: Waves, steady: bool) -> Defaults:
+def defaults(preset: str, element: Element, waves: Waves, steady: bool) -> Defaults:
     """The preset's parameters for an element and a kind of flux."""
+    cell, degree, _ = element
     if preset == "published":
         values = _published(cell, degree, waves is Waves.LINEAR)
     else:

@@ -40,6 +40,15 @@ def scatter_add_columns(source: np.ndarray, indices: np.ndarray, vector: np.ndar
         scatter_add(source[column], indices, vector, column)
 
 
+@step
+def scatter_columns(source: np.ndarray, indices: np.ndarray, vector: np.ndarray) -> None:
+    """vector[indices[row, lane], column] = source[column, row, lane]."""
+    for column in range(np.uint32(vector.shape[1])):
+        for row in range(np.uint32(len(indices))):
+            for lane in range(LANES):
+                vector[indices[row, lane], column] = source[column, row, lane]
+
+
 def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """For each group of lanes: to their four entries of the vector, and to their four columns."""
     vector, indices, lanes = (

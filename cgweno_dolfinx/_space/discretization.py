@@ -11,17 +11,21 @@ from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._runtime.parallel import collective, maxima, sums
 from cgweno_dolfinx._simd.lanes import to_lanes
+from cgweno_dolfinx._space.joints import Joints
 from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal_rule
+from cgweno_dolfinx._space.spaces import gauss_lobatto, is_broken
 from cgweno_dolfinx._space.validity import check_untangled
 from cgweno_dolfinx._space.vectors import Ghosted
 
-_HAIR = 1e-7
+HAIR = 1e-7
 
 
 class Discretization:
     """A Gauss-Lobatto space and what is derived from it. Cell arrays cover the owned cells.
 
     Attributes:
+        element: Basix's continuous one, whose basis a DG space has too.
+        joints: In a DG space, the facets between the cells; else ``None``.
         dofs: (cells, dofs of a cell).
         facet_nodes: (facets of a cell, nodes of a facet): their numbers in the cell.
         gauss: A rule that is exact for the mass matrix of an affine cell, and for the integral
@@ -39,8 +43,8 @@ class Discretization:
         self.lumped, self.jit_options = False, jit_options
         self.geometry = geometry = Geometry(self.mesh)
         self.dim, self.gdim, self.count = geometry.dim, geometry.gdim, geometry.count
-        self.element = space.ufl_element().basix_element
-        self.degree = degree = self.element.embedded_superdegree
+        self.degree = degree = space.ufl_element().basix_element.embedded_superdegree
+        self.element = gauss_lobatto(geometry.cell, degree).basix_element
         self.dofs = space.dofmap.list[: self.count]
         self.facet_nodes = np.array(self.element.entity_closure_dofs[self.dim - 1])
 
@@ -62,6 +66,11 @@ class Discretization:
         self.neighbors = Neighbors(geometry)
         check_untangled(geometry, self.neighbors)
         self.boundary = np.argwhere(~self.neighbors.present).astype(np.int32)
+        self.joints = None
+        if is_broken(space):
+            nodes = self.element.points, self.facet_nodes
+            self.joints = Joints(space, nodes, geometry, self.neighbors)
+            self.space = self.joints.space
 
     def choose_rules(
         self, lumped: bool, may_collocate: bool, overintegrate: bool, flux_degree: int | None
@@ -159,7 +168,14 @@ class Discretization:
     @property
     def inner_nodes(self) -> np.ndarray:
         """The nodes, moved into the cell by a hair, where a formula gives that cell's own value."""
-        return self.element.points + _HAIR * (self.geometry.midpoint - self.element.points)
+        return self.element.points + HAIR * (self.geometry.midpoint - self.element.points)
+
+    @functools.cached_property
+    def broken_space(self) -> fem.FunctionSpace:
+        """The space, cut apart at the facets."""
+        if self.joints is not None:
+            return self.space
+        return fem.functionspace(self.mesh, gauss_lobatto(self.geometry.cell, self.degree, True))
 
     @functools.cached_property
     def batched_dofs(self) -> np.ndarray:
@@ -171,7 +187,7 @@ class Discretization:
         return Sites(self.geometry, points, None, self.jit_options)
 
     def facet_sites(self, facets: np.ndarray, at_nodes: bool = False) -> Sites:
-        """The quadrature points, or the nodes, on some of the boundary's facets."""
+        """The quadrature points, or the nodes, on some facets."""
         points = self.element.points[self.facet_nodes] if at_nodes else self.facet_rule.points
         return Sites(self.geometry, points, facets, self.jit_options)
 

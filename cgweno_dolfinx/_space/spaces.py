@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._runtime.sizes import check_size
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -42,6 +43,17 @@ def create_space(
         return fem.functionspace(mesh, _tensor_bernstein(basix.CellType[cell], degree))
     element = basix.ufl.element("Lagrange", cell, degree, lagrange_variant=_VARIANTS[basis])
     return fem.functionspace(mesh, element)
+
+
+def gauss_lobatto(cell: basix.CellType, degree: int, broken: bool = False) -> Any:
+    """The solver's own element, continuous or DG."""
+    variant = _VARIANTS["gauss-lobatto"]
+    return basix.ufl.element("P", cell, degree, lagrange_variant=variant, discontinuous=broken)
+
+
+def is_broken(space: fem.FunctionSpace) -> bool:
+    """Whether a space is discontinuous."""
+    return space.ufl_element().basix_element.discontinuous
 
 
 def _tensor_bernstein(cell: basix.CellType, degree: int) -> Any:
@@ -91,7 +103,7 @@ def bernstein_values(element: Any) -> np.ndarray:
 
 
 def degree_of(u: Any) -> int:
-    """The degree of ``u``, which must be a continuous, piecewise polynomial scalar or vector."""
+    """The degree of ``u``, which must be a piecewise polynomial scalar or vector."""
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}")
     if u.x.array.dtype != np.float64:
@@ -99,7 +111,7 @@ def degree_of(u: Any) -> int:
     space = u.function_space
     element = space.ufl_element()
     advice = (
-        'use a scalar, continuous space such as fem.functionspace(mesh, ("Lagrange", 2)), or '
+        'use a space such as fem.functionspace(mesh, ("Lagrange", 2)) or ("DG", 2), or '
         '("Lagrange", 2, (m,)) for a system of m equations'
     )
     is_blocked = u.ufl_shape in ((), (space.dofmap.index_map_bs,))
@@ -108,14 +120,25 @@ def degree_of(u: Any) -> int:
     if len(space.component()) > 0:
         raise ValueError("u is a view of a mixed or vector Function; collapse() it first")
     polynomials = element.basix_element
+    if polynomials.embedded_superdegree == 0:
+        raise ValueError(
+            "u is in a DG0 space, which has no slopes for the sensor to read or the viscosity to "
+            'damp; use a degree of at least 1, as in ("DG", 1)'
+        )
+    if polynomials.discontinuous:  # the limiters need a basis that is laid out as a continuous one
+        is_lagrange = polynomials.lagrange_variant in _VARIANTS.values()
+    else:
+        is_lagrange = polynomials.sobolev_space == basix.SobolevSpace.H1
     if (
-        polynomials.discontinuous
-        or polynomials.sobolev_space != basix.SobolevSpace.H1
+        not is_lagrange
         or polynomials.polyset_type != basix.PolysetType.standard
         or not polynomials.dof_transformations_are_permutations
         or polynomials.embedded_subdegree != polynomials.embedded_superdegree
     ):
-        raise ValueError(f"u has the element {element}, which is not continuous Lagrange; {advice}")
+        raise ValueError(
+            f"u has the element {element}, which is not Lagrange with Gauss-Lobatto, equispaced or "
+            f"Bernstein dofs; {advice}"
+        )
     return polynomials.embedded_superdegree
 
 
@@ -123,7 +146,10 @@ def blocked(space: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpa
     """Tensors with components in a scalar space. If that is as DOLFINx made it, the nodes agree."""
     if not shape:
         return space
-    return fem.functionspace(space.mesh, basix.ufl.blocked_element(space.ufl_element(), shape))
+    result = fem.functionspace(space.mesh, basix.ufl.blocked_element(space.ufl_element(), shape))
+    if is_broken(space) and space.mesh.comm.size > 1:  # it may have the ghosts of ``Joints``
+        return compat.with_dofs(result, space.dofmap.index_map)
+    return result
 
 
 class WorkingBasis:
@@ -137,7 +163,8 @@ class WorkingBasis:
 
     def __init__(self, u: fem.Function) -> None:
         self.given = given = u.function_space
-        self.space = create_space(given.mesh, degree_of(u))
+        element = gauss_lobatto(given.mesh.basix_cell(), degree_of(u), is_broken(given))
+        self.space = fem.functionspace(given.mesh, element)
         theirs, ours = (space.ufl_element().basix_element for space in (given, self.space))
         self.to_nodal = theirs.tabulate(0, ours.points)[0, :, :, 0]
         self._same_basis = np.allclose(self.to_nodal, np.eye(ours.dim), rtol=0, atol=1e-12)
@@ -165,7 +192,10 @@ class WorkingBasis:
         target_dofs: np.ndarray,
     ) -> None:
         if self.is_same:
-            target.array[:] = source.array
+            common = min(len(source.array), len(target.array))
+            target.array[:common] = source.array[:common]
+            if is_broken(self.space):  # ours may have the ghosts of ``Joints``
+                target.update_ghosts()
             return
         for theirs, ours in zip(source.array.T, target.array.T, strict=True):
             values = theirs[source_dofs]

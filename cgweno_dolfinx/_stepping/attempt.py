@@ -177,9 +177,8 @@ class Attempt:
         fault = (of_stages and positivity.fault()) or self._admissibility.fault()
         advice = (
             "A source may be draining it, the wave speed may be too low, or positive not concave"
-            if positivity.is_nodal
-            else "On triangles and tetrahedra above degree 1, and on much distorted cells, it is "
-            "not assured where the data jump steeply within a cell; use degree 1, or "
-            "quadrilaterals or hexahedra, or spread the jump over a few cells"
+            if positivity.is_assured
+            else "On continuous triangles and tetrahedra above degree 1, and on much distorted "
+            "cells, it is not assured where the data jump steeply within a cell; use a DG space"
         )
         return None if fault is None else Failure(LOSS, advice, place=f": {fault}")

@@ -10,7 +10,12 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.law import absolute
 from cgweno_dolfinx._equations.metric import Metric
-from cgweno_dolfinx._equations.nitsche import conductances, trace_constants
+from cgweno_dolfinx._equations.nitsche import (
+    JOINT_PENALTY,
+    conductances,
+    penalized,
+    trace_constants,
+)
 from cgweno_dolfinx._equations.terms import Side
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._operators.stiffness import Stiffness
@@ -20,6 +25,8 @@ from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, states
+
+_JOINT_RADIUS = 2.4  # times a penalty and the trace constant; measured, and at most 4
 
 Bound = Enclosure | Nodal
 _B = TypeVar("_B", bound=Bound)
@@ -101,19 +108,22 @@ class Forcing:
     def _add_exchanges(self) -> None:
         """Bound how fast the boundary's diffusive flux follows u, and what a given one brings."""
         terms, traits, grid = self._terms, self._traits, self._terms.grid
-        fixed = terms.sides_with("dirichlet") if terms.diffusivities else []
-        given = terms.sides_with("boundary_flux")
+        fixed, given = penalized(terms), terms.sides_with("boundary_flux")
         self._traces = trace_constants(grid, fixed + given)
         self._uptake, self.horizon = grid.cell_function("uptake"), fem.Constant(grid.mesh, 0.0)
         self.reweigh()
         self._exchanges: list[tuple[np.ndarray, np.ndarray | float, Bound]] = []
         for side in fixed + given:
             cells = side.facets[:, 0]
-            if side.supply is None:
-                rows, factors = conductances(terms, side), trace_constants(grid, fixed)[cells]
+            if side is terms.joints:  # the cells' ranges take in the states across
+                rows = conductances(terms, side._replace(outside=terms.u))
+                rows = [_JOINT_RADIUS * JOINT_PENALTY * terms.from_inside(row) for row in rows]
+            elif side.supply is None:
+                rows = conductances(terms, side)
             else:
                 slopes = terms.split(ufl.diff(side.supply, terms.unknown))
-                rows, factors = [sum(map(absolute, terms.split(row))) for row in slopes], 1.0
+                rows = [sum(map(absolute, terms.split(row))) for row in slopes]
+            factors = trace_constants(grid, fixed)[cells] if side.supply is None else 1.0
             greatest = _extreme("max", [self._translate(absolute(row))[0] for row in rows])
             bound = self._keep(traits.bound_on(greatest, side.facets))
             self._exchanges.append((cells, factors, bound))
@@ -146,10 +156,12 @@ class Forcing:
         """What the boundary adds to the spectral radius of each cell's diffusion."""
         if not self._exchanges:
             return 0.0
-        rates = np.zeros_like(self._uptakes)
+        grid, rates = self._terms.grid, np.zeros_like(self._uptakes)
         for cells, factors, bound in self._exchanges:
             most = bound(times, None if ranges is None else ranges[:, cells])[1]
             np.maximum.at(rates, cells, factors * most)
+        if grid.joints is not None:  # a penalty acts on the cell across too
+            rates = grid.neighbors.greatest(rates[:, None])[:, 0]
         return rates * self._uptakes
 
     def diffusivity(self, metric: Metric, components: Iterable[int]) -> Bound:

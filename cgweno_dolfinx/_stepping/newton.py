@@ -8,17 +8,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
 
 from cgweno_dolfinx._equations.weak_form import Part
-from cgweno_dolfinx._forms.backend import galerkin_form
+from cgweno_dolfinx._forms.galerkin import Derivative
 from cgweno_dolfinx._operators.linear import LinearSolver, from_rows, local_rows
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.records import Reading
-from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import maxima, sums
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 
@@ -43,14 +39,11 @@ class Newton:
         self._u, self.units = state.values.owned.reshape(-1), np.ones(state.width)
         self._count = grid.space.dofmap.index_map.size_global
 
-        space = state.u.function_space
-        v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-        jacobian = ufl.derivative(galerkin_form(grid, setup.form, parts, w), state.u, v)
-        self._inputs = _inputs(jacobian := expand_derivatives(jacobian))
+        self._jacobian = Derivative(grid, setup.form, parts)
+        self._inputs = self._jacobian.inputs
         self._is_constant = not any(
             item is state.u or item is state.t or isinstance(item, Reading) for item in self._inputs
         )
-        self._jacobian = compat.compile_form(grid.comm, jacobian, grid.jit_options)
         # Cholesky's and CG's demands are sure to be met only by plain diffusion.
         self._is_symmetric = self._is_constant and not (
             any(d.ufl_shape for d in terms.diffusivities)
@@ -60,7 +53,7 @@ class Newton:
         )
         sources = [] if source is None else terms.supplies()
         self._is_inert = np.array([not s.depends & Depends.STATE for s in sources] or [True])
-        self._has_faces = bool(setup.form.total(parts).faces)
+        self._has_faces = any(face.passed is None for face in setup.form.total(parts).faces)
         self._solver, self._correction = LinearSolver(grid, options), np.empty_like(self._u)
         self._rows: Any = None
         self._mass: Any = None
@@ -166,7 +159,7 @@ class Newton:
     def _renew(self, t: float) -> None:
         if self._rows is None or not self._is_constant:
             self._terms.set_time(t)
-            self._rows = local_rows(compat.assemble_matrix(self._jacobian))
+            self._rows = local_rows(self._jacobian.matrix())
         # SciPy drops the zeros between components that do not interact, which a factor would fill.
         self._shift, rows = self._wanted, self._mass_rows - self._wanted * self._rows
         if maxima(self._grid.comm, not np.isfinite(rows.data).all())[0]:
@@ -178,9 +171,3 @@ class Newton:
         source.array_w[:] = values
         self._mass.mult(source, target)
         return target.array_r.copy()
-
-
-def _inputs(form: ufl.Form) -> list[Any]:
-    """The Functions and Constants that a form's integrands hold."""
-    integrands = [integral.integrand() for integral in form.integrals()]
-    return [item for e in integrands for item in (*extract_coefficients(e), *extract_constants(e))]

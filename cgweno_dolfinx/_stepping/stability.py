@@ -6,7 +6,6 @@ from cgweno_dolfinx._equations.metric import Metric, SoundMetric
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.tableaux import Tableau, reach
 
 _SAFETY = 0.95
@@ -36,34 +35,37 @@ class Stability:
         """Take up a change in the stiffness."""
         setup, tableau = self._setup, self._tableau
         grid, parameters, metric = setup.state.grid, setup.parameters, setup.metric
+        is_coupled = setup.traits.is_coupled
         stiffness, lengths = setup.stiffness.viscous, setup.operator.wave_speed.lengths
         viscous = max(parameters.omega, parameters.low_order_factor) * lengths
         self._viscosity = viscous if metric.is_isotropic else np.inf
         if parameters.scheme.method == "weno":
-            viscous = viscous * (
-                1 + (1.3 if setup.traits.is_coupled else 0.8) * _thinness(grid, metric)
-            )
-        is_tuned = grid.geometry.is_simplex and parameters.split
-        advective = (_SIMPLEX_RADIUS if is_tuned else _BOX_RADIUS) * np.sqrt(
-            setup.stiffness.plain * metric.slenderness
-        )
-        is_corner = grid.geometry.is_simplex & ((~grid.neighbors.present).sum(axis=1) > 1)
-        corners = is_corner * _CORNER_RADIUS[grid.degree > 1] / _VISCOUS_MARGIN * advective
-        real = np.maximum(viscous * stiffness * (not parameters.split), corners)
-        radii = Ghosted(grid.neighbors.index_map, 2 * len(stiffness))
-        radii.owned.T[:] = np.vstack([real, advective])
-        radii.update_ghosts()
-        # A nonlinear wave may carry its speed into a neighbour within the step.
-        spreads = not setup.traits.is_linear
-        nearby = radii.array[grid.neighbors.cells].max(axis=1) if spreads else radii.owned
-        self._radii = np.array(np.split(np.maximum(nearby, radii.owned).T, 2))
+            viscous = viscous * (1 + (1.3 if is_coupled else 0.8) * _thinness(grid, metric))
+        unit = np.sqrt(setup.stiffness.plain * metric.slenderness)
+        real = viscous * stiffness * (not parameters.split)
+        if grid.joints is None:
+            is_tuned = grid.geometry.is_simplex and parameters.split
+            advective = (_SIMPLEX_RADIUS if is_tuned else _BOX_RADIUS) * unit
+            is_corner = grid.geometry.is_simplex & ((~grid.neighbors.present).sum(axis=1) > 1)
+            corners = is_corner * _CORNER_RADIUS[grid.degree > 1] / _VISCOUS_MARGIN * advective
+            real = np.maximum(real, corners)
+            self._damping = np.zeros_like(advective)
+        else:
+            damping, advective = np.multiply.outer(_upwind_radii(grid, is_coupled), unit)
+            self._damping = damping / _VISCOUS_MARGIN
+            real = real + self._damping
+        radii = np.vstack([real, advective])
+        if (
+            not setup.traits.is_linear
+        ):  # a wave may carry its speed into a neighbour within the step
+            radii = grid.neighbors.greatest(radii.T).T
+        self._radii = np.array(np.split(radii, 2))
 
         # Some methods amplify pure oscillations slightly; the stabilization makes up for that.
-        self._reach = reach(
-            tableau, 1e-5 + 0.05 * (parameters.omega or parameters.low_order_factor)
-        )
+        damping = parameters.omega or parameters.low_order_factor if grid.joints is None else 0.2
+        self._reach = reach(tableau, 1e-5 + 0.05 * damping)
         self.rate_for_unit_speed = self.rate(1.0, 0.0)
-        self._inviscid_rate = self._radii[1] / (_SAFETY * self._reach[1][0])
+        self._inviscid_rate = self._rate(self._damping, self._radii[1])
         crossed = 1 / (self.rate_for_unit_speed[0] * metric.widths())
         total, cells = sums(grid.comm, crossed.sum(), grid.count)
         self.courant = total / cells
@@ -71,7 +73,10 @@ class Stability:
     def rate(self, speed: np.ndarray | float, diffusive: np.ndarray | float) -> np.ndarray:
         """The rates for some wave speeds, and spectral radii of the diffusion."""
         viscous, advective = self._radii * speed
-        viscous = _VISCOUS_MARGIN * (viscous + diffusive)
+        return self._rate(viscous + diffusive, advective)
+
+    def _rate(self, viscous: np.ndarray, advective: np.ndarray) -> np.ndarray:
+        viscous = _VISCOUS_MARGIN * viscous
         total = viscous + advective
         return total / (_SAFETY * np.interp(viscous / np.maximum(total, 1e-300), *self._reach))
 
@@ -79,6 +84,21 @@ class Stability:
         """The rates if a viscosity that an implicit diffusion exceeds need not be taken whole."""
         is_needless = diffusivity > speed * self._viscosity
         return speed * np.where(is_needless, self._inviscid_rate, self.rate_for_unit_speed)
+
+
+def _upwind_radii(grid: Discretization, is_coupled: bool) -> tuple[float, float]:
+    """How far the eigenvalues of upwind DG reach along both axes, in units of lambda sqrt(mu).
+
+    These fit the spectra on all cell types. Sound is damped across all of a cell's facets at once.
+    """
+    p, dim = grid.degree, grid.dim
+    if not grid.lumped:
+        carried = sound = 1.33 + 0.57 / p
+    elif grid.geometry.is_simplex:
+        carried, sound = 0.67 * dim, 0.75 * dim
+    else:
+        carried, sound = 1.12, min(0.9 + 0.16 * p, 1.5)
+    return max(carried, is_coupled * sound * np.sqrt(dim)), 0.65 + 0.22 * carried
 
 
 def _thinness(grid: Discretization, metric: Metric) -> np.ndarray:

@@ -10,7 +10,7 @@ from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.additive import Additive
 from cgweno_dolfinx._stepping.ledger import Ledger
-from cgweno_dolfinx._stepping.positivity import Positivity
+from cgweno_dolfinx._stepping.positivity import create_positivity
 from cgweno_dolfinx._stepping.runge_kutta import RungeKutta
 from cgweno_dolfinx._stepping.tableaux import ADDITIVE, Tableau
 
@@ -32,7 +32,7 @@ class Stages:
         self._reach = _EULER_REACH if parameters.split else _BOOSTED_REACH * tableau.euler_steps
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
         self._boosts, self.ledger = tableau.boosts(parameters.stride), Ledger(setup)
-        self.positivity = None if setup.terms.positive is None else Positivity(setup)
+        self.positivity = None if setup.terms.positive is None else create_positivity(setup)
         self._additives: dict[Part, Additive] = {}
 
     def prepare_implicit(self, parts: Part) -> Additive:
