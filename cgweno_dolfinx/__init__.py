@@ -10,6 +10,7 @@ _environment.check_installation()
 # ruff: noqa: E402
 from cgweno_dolfinx._equations.euler import Euler
 from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._equations.shallow_water import ShallowWater
 from cgweno_dolfinx._meshes.box import create_box
 from cgweno_dolfinx._meshes.files import read_mesh
 from cgweno_dolfinx._output.checkpoint import Checkpoint
@@ -33,6 +34,7 @@ __all__ = [
     "Monitor",
     "Progress",
     "Scheme",
+    "ShallowWater",
     "Solver",
     "VTKOutput",
     "create_box",

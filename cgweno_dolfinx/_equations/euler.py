@@ -11,7 +11,8 @@ import numpy as np
 import ufl
 
 from cgweno_dolfinx._equations import shock_tube
-from cgweno_dolfinx._equations.law import ConservationLaw, as_ufl
+from cgweno_dolfinx._equations.fluid import adopt, axes_of, stacked
+from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._schemes.scheme import is_number
 
 
@@ -41,11 +42,7 @@ class Euler(ConservationLaw):
     def __post_init__(self) -> None:
         if not (is_number(self.gamma) and 1 < self.gamma < math.inf):
             raise ValueError(f"gamma is {self.gamma!r}; use a number above 1")
-        for name in "flux", "wave_speed", "positive", "indicator":
-            given = getattr(self, name, None)
-            # dataclasses.replace hands on those of the original, which may have another gamma.
-            if given is None or getattr(given, "__func__", None) is getattr(Euler, f"_{name}"):
-                object.__setattr__(self, name, getattr(self, f"_{name}"))
+        adopt(self, "flux", "wave_speed", "positive", "indicator")
         super().__post_init__()
 
     def state(self, *, density: Any, velocity: Any, pressure: Any) -> Any:
@@ -56,21 +53,9 @@ class Euler(ConservationLaw):
             velocity: A sequence of such components, or a UFL vector; in 1D, one will do.
             pressure: As the density.
         """
-        scalars = density, pressure
-        if isinstance(velocity, np.ndarray):
-            # A flat array is a vector, unless it has a value for each of some points.
-            is_field = velocity.ndim == 0 or velocity.shape in map(np.shape, scalars)
-            is_field |= velocity.ndim == 1 and len(velocity) not in (1, 2, 3)
-        else:
-            is_field = not (
-                isinstance(velocity, list | tuple) or bool(getattr(velocity, "ufl_shape", None))
-            )
-        speeds = [velocity] if is_field else list(velocity)
+        speeds = axes_of(velocity, density, pressure)
         energy = pressure / (self.gamma - 1) + density * sum(v * v for v in speeds) / 2
-        parts = [density, *(density * v for v in speeds), energy]
-        if any(isinstance(part, ufl.core.expr.Expr) for part in parts):
-            return as_ufl(parts)
-        return np.array(np.broadcast_arrays(*parts), dtype=float)
+        return stacked([density, *(density * v for v in speeds), energy])
 
     def riemann(self, left: Any, right: Any, speeds: Any) -> np.ndarray:
         """The exact solution of a shock tube, of shape ``(3, *speeds.shape)``.
@@ -168,7 +153,7 @@ class Euler(ConservationLaw):
     def _components(self, name: str, count: int) -> dict[str, int | slice]:
         return {"density": 0, "momentum": slice(1, count - 1), "energy": count - 1}
 
-    def _derived(self, u: np.ndarray) -> dict[str, np.ndarray]:
+    def _derived(self, u: np.ndarray, **fields: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
             velocity = u[1:-1] / u[0]
             pressure = (self.gamma - 1) * (u[-1] - (velocity * u[1:-1]).sum(axis=0) / 2)

@@ -16,7 +16,7 @@ from cgweno_dolfinx._schemes.scheme import is_number
 
 ARGUMENTS = dict.fromkeys(("flux", "source", "diffusivity", "wave_speed"), "u, x, t")
 ARGUMENTS |= {"inflow": "x, t", "dirichlet": "x, t", "boundary_flux": "u, x, t"}
-ARGUMENTS |= {"capacity": "x", "positive": "u", "indicator": "u"}
+ARGUMENTS |= {"capacity": "x", "positive": "u", "indicator": "u", "bed": "x", "manning": "x"}
 BOUNDARY_DATA = ("inflow", "dirichlet", "boundary_flux")
 
 
@@ -79,7 +79,9 @@ class ConservationLaw:
                 f"flux must be a function flux(u, x, t) that returns UFL; got {self.flux!r}"
             )
         _check_signature("flux", self.flux, "u, x, t")
-        terms = {name: getattr(self, name) for name in ARGUMENTS if name != "flux"}
+        terms: dict[str, Any] = {
+            name: getattr(self, name, None) for name in ARGUMENTS if name != "flux"
+        }
         by_tag = [name for name in BOUNDARY_DATA if isinstance(terms[name], Mapping)]
         for name in by_tag:
             terms |= {f"{name}[{tag!r}]": value for tag, value in terms.pop(name).items()}
@@ -133,6 +135,10 @@ class ConservationLaw:
     def _check_shape(self, shape: tuple[int, ...], dim: int, gdim: int) -> None:
         """Raise if the law is not for a u of this shape, on cells of ``dim`` in ``gdim`` axes."""
 
+    def _completed(self, name: str, term: Any, holds_u: Callable[[Any], bool], u: Any) -> Any:
+        """What is meant by a term that the user has given, as UFL in the Function ``u``."""
+        return term
+
     def _riemann_flux(self, inside: Any, outside: Any, normal: Any) -> Any:
         """The outward numerical flux between two states; ``None`` for a general one."""
 
@@ -146,8 +152,8 @@ class ConservationLaw:
         """The scalars and vectors that a system called ``name`` consists of."""
         return {f"{name}_{k}": k for k in range(count)}
 
-    def _derived(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        """Further fields for the output. Components come first, in u and in a vector."""
+    def _derived(self, u: np.ndarray, **fields: np.ndarray) -> dict[str, np.ndarray]:
+        """Further fields for the output, from u and the law's own. Components come first."""
         return {}
 
 
@@ -163,7 +169,7 @@ def _check_value(name: str, value: Any) -> None:
             is_matrix = isinstance(entry, list | tuple | np.ndarray)
             _check_value(f"an entry of {name}" if is_matrix else name, entry)
     elif is_number(value):
-        least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
+        least = 0 if name in ("diffusivity", "wave_speed", "manning") else -math.inf
         if name == "capacity" and value <= 0:
             raise ValueError(f"capacity is {value}; it must be positive, not negative or zero")
         if not (math.isfinite(value) and value >= least):

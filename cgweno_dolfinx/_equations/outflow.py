@@ -21,9 +21,10 @@ class Outflow:
     ) -> None:
         self._u, self._means = Ghosted.of(u), Ghosted.of(means)
         self._lines, self._facets = _line_means(grid), facets[:, 1].astype(np.uint32)
-        self._sources = grid.dofs[facets[:, 0]].astype(np.uint32)
-        self._targets = grid.facet_dofs(facets).astype(np.uint32)
-        self._find, counts = Pinned(_find_means), grid.vector()
+        dofmap = u.function_space.dofmap
+        self._sources = dofmap.list[facets[:, 0]].astype(np.uint32)
+        self._targets = np.take_along_axis(self._sources, grid.facet_nodes[facets[:, 1]], axis=1)
+        self._find, counts = Pinned(_find_means), Ghosted(dofmap.index_map)
         np.add.at(counts.array[:, 0], self._targets, 1.0)
         counts.add_to_owners()
         counts.update_ghosts()

@@ -118,7 +118,7 @@ class Reader:
             "flux": [(*own, dim)],
             "diffusivity": list(dict.fromkeys([(), own, (dim, dim), (*own, dim, dim)])),
             "capacity": list(dict.fromkeys([(), own])),
-            "wave_speed": [()],
+            **{scalar: [()] for scalar in ("wave_speed", "bed", "manning")},
         }.get(name, [(*value.ufl_shape, 1)[:1] if ARGUMENTS[name] == "u" else own])
         if value.ufl_shape not in shapes or value.ufl_free_indices:
             raise ValueError(
@@ -148,11 +148,13 @@ class Reader:
             ufl.classes.ComplexValue: "a complex number",
             ufl.classes.Restricted: "a restriction to one side of a facet",
         }
-        if name == "capacity" and any(f is self._u for f in extract_coefficients(value)):
-            raise ValueError(
-                "capacity depends on u; it may depend on x only. For nonlinear storage, solve for "
-                "the stored amount, and write the flux and the diffusivity in terms of that"
+        if ARGUMENTS[name] == "x" and any(f is self._u for f in extract_coefficients(value)):
+            advice = (
+                ". For nonlinear storage, solve for the stored amount, and write the flux and the "
+                "diffusivity in terms of that"
             )
+            advice *= name == "capacity"
+            raise ValueError(f"{name} depends on u; it may depend on x only{advice}")
         if name not in BOUNDARY_DATA:
             unusable[ufl.classes.GeometricFacetQuantity] = "a quantity that exists on facets only"
         for kind, what in unusable.items():

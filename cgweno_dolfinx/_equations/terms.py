@@ -13,6 +13,8 @@ from cgweno_dolfinx._equations.boundary import Condition, split_boundary
 from cgweno_dolfinx._equations.law import ConservationLaw, absolute
 from cgweno_dolfinx._equations.outflow import Outflow
 from cgweno_dolfinx._equations.reader import Reader
+from cgweno_dolfinx._equations.shallow_water import ShallowWater
+from cgweno_dolfinx._equations.water import Water
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Node
@@ -54,6 +56,7 @@ class Terms:
         joints: The facets between the cells of a DG space, as one more.
         outside: The Function for the state beyond an outflow side, or a joint of a DG space.
         outflow: What keeps its values on the former up to date.
+        water: The further terms of ``ShallowWater``.
         reference: A Constant for a state within the data's range.
         translate, time: Turns terms into graphs; and the graph of t.
         expressions, data, frozen: Those of ``Reader``.
@@ -74,8 +77,11 @@ class Terms:
 
         self.flux = read("flux", law.flux)
 
+        def completed(name: str, term: Any) -> Any:
+            return law._completed(name, read(name, term), self.holds_u, self.u)
+
         def optional(name: str) -> Any:
-            return None if getattr(law, name) is None else read(name, getattr(law, name))
+            return None if getattr(law, name) is None else completed(name, getattr(law, name))
 
         self.wave_speed, self.source = optional("wave_speed"), optional("source")
         self.wave_speed = None if self.wave_speed is None else absolute(self.wave_speed)
@@ -88,18 +94,25 @@ class Terms:
             pairs = list(zip(each, nodes, strict=True))[: self.width if len(set(nodes)) > 1 else 1]
             self.measures = [Measure(grid, *pair) for pair in pairs]
         self.positive, self.indicator = optional("positive"), optional("indicator")
+        self.water, seen = None, (self.u, self.outside)
+        if isinstance(law, ShallowWater):
+            state.basis.require_nodal("ShallowWater")
+            self.water = Water(
+                grid, law.gravity, read("bed", law.bed), read("manning", law.manning)
+            )
+            seen = self.water.view, self.water.outside
         self.sides, self.outflow = [], None
         for facets, condition in split_boundary(law, grid):
             kind, side = condition.kind, Side(facets, condition)
             if kind == "outflow":
                 side = side._replace(outside=self.outside)
-                self.outflow = Outflow(grid, facets, self.u, self.outside)
+                self.outflow = Outflow(grid, facets, *seen)
             elif kind == "boundary_flux":
                 side = side._replace(supply=read(kind, condition.datum))
             elif kind != "walls":
                 is_given = condition.datum is not None
                 side = side._replace(
-                    outside=read(kind, condition.datum) if is_given else state.initial
+                    outside=completed(kind, condition.datum) if is_given else state.initial
                 )
             self.sides.append(side)
         self.inlets = self.sides_with("inflow", "dirichlet")

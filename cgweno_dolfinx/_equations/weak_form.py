@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import strip_variables
 
 from cgweno_dolfinx._equations.nitsche import Nitsche
 from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
+from cgweno_dolfinx._equations.shallow_water import velocity_of
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
+from cgweno_dolfinx._equations.water import Water
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, degree_in_space
@@ -55,28 +58,36 @@ class WeakForm(NamedTuple):
     """(c u_t, w) = the sum of some terms.
 
     Attributes:
-        u, gamma: The Function that the terms are written in, and the DG0 one for the sensor.
+        space: That of the state, and of w.
+        u, gamma: The Function that the terms are written in, and the DG0 one for the sensor. The
+            former is the state, or holds other variables; then its first ones are stabilized.
         terms: Those of the parts that the law has.
-        capacities: c for each component, which also weighs its stabilization; or none.
+        weights: The matrix from the viscous fluxes of those to the state's.
         outside: The Function for the state beyond the outflow and the joints, if there are any.
-        moves: For each component, whether it is stabilized.
         translate: Turns the terms into graphs.
         is_differentiated: Whether each cell's own du/dt takes the flux's divergence as a source.
     """
 
+    space: fem.FunctionSpace
     u: fem.Function
     gamma: fem.Function
     terms: dict[Part, Term]
-    capacities: list[Any]
+    weights: list[list[Any]]
     outside: fem.Function | None
-    moves: list[bool]
     translate: Translator
     is_differentiated: bool = False
 
+    @property
+    def stabilized(self) -> Any:
+        """As many of the first components of ``u`` as the state has."""
+        if self.u.ufl_shape == self.space.value_shape:
+            return self.u
+        return ufl.as_vector([self.u[k] for k in range(len(self.weights))])
+
     def total(self, parts: Part, for_own_rates: bool = False) -> Term:
         """The sum of some parts."""
-        dim = self.u.function_space.mesh.geometry.dim
-        flux, source = ufl.zero(*self.u.ufl_shape, dim), ufl.zero(*self.u.ufl_shape)
+        shape, dim = self.space.value_shape, self.space.mesh.geometry.dim
+        flux, source = ufl.zero(*shape, dim), ufl.zero(*shape)
         faces: list[Face] = []
         for part, term in self.terms.items():
             if part is Part.FLUX and for_own_rates and self.is_differentiated:
@@ -89,40 +100,82 @@ class WeakForm(NamedTuple):
 
 def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     """The weak form of the whole law."""
+    terms, space = traits.terms, traits.terms.u.function_space
+    nitsche, parts = Nitsche(terms), {}
+    if diffusion := _diffusion(terms, nitsche):
+        parts[Part.DIFFUSION] = diffusion
+    if terms.source is not None:
+        parts[Part.SOURCE] = Term(ufl.zero(*terms.flux.ufl_shape), terms.source)
+    if terms.water is not None:
+        return _of_water(terms, terms.water, gamma, parts)
+    capacities = [1] * terms.width if terms.capacity is None else terms.each(terms.capacity)
+    weights = _diagonal([c * moves for c, moves in zip(capacities, traits.moves, strict=True)])
+    parts = {Part.FLUX: _transport(traits, nitsche)} | parts
+    return WeakForm(space, terms.u, gamma, parts, weights, terms.outside, terms.translate)
+
+
+def _transport(traits: Traits, nitsche: Nitsche) -> Term:
     terms = traits.terms
-    no_flux, no_source = ufl.zero(*terms.flux.ufl_shape), ufl.zero(*terms.u.ufl_shape)
-    slopes = terms.split(ufl.grad(terms.u))
-    held = terms.sides_with("dirichlet") if terms.diffusivities else []
-    nitsche = Nitsche(terms)
 
     def carried(side: Side) -> Face:
         flux = _boundary_flux(traits, side)
-        if traits.is_coupled or not any(side is other for other in held):
+        if traits.is_coupled or not (terms.diffusivities and side.condition.kind == "dirichlet"):
             return Face(side.facets, flux)
         relief, moment = nitsche.relief(side, traits.velocities)
         return Face(side.facets, flux + relief, moment)
 
     faces = (*map(carried, terms.sides), *_joints(traits))
-    if traits.is_advective:
-        drifts = [-ufl.dot(v, slope) for v, slope in zip(traits.velocities, slopes, strict=True)]
-        parts = {Part.FLUX: Term(no_flux, terms.join(drifts), faces)}
-    else:
-        parts = {Part.FLUX: Term(terms.at(terms.flux, terms.u) - _offset(traits), no_source, faces)}
+    if not traits.is_advective:
+        flux = terms.at(terms.flux, terms.u) - _offset(traits)
+        return Term(flux, ufl.zero(*terms.u.ufl_shape), faces)
+    slopes = terms.split(ufl.grad(terms.u))
+    drifts = [-ufl.dot(v, slope) for v, slope in zip(traits.velocities, slopes, strict=True)]
+    return Term(ufl.zero(*terms.flux.ufl_shape), terms.join(drifts), faces)
 
-    faces = tuple(Face(side.facets, -side.supply) for side in terms.sides_with("boundary_flux"))
-    if terms.diffusivities:
-        flux = -terms.join([d * g for d, g in zip(terms.diffusivities, slopes, strict=True)])
-        faces += tuple(Face(side.facets, *nitsche.whole(side)) for side in held)
-        if terms.joints is not None:
-            exchange, moment = map(terms.from_inside, nitsche.half(terms.joints))
-            faces += (Face(terms.joints.facets, exchange, moment, exchange),)
-        parts[Part.DIFFUSION] = Term(flux, no_source, faces)
-    elif faces:
-        parts[Part.DIFFUSION] = Term(no_flux, no_source, faces)
-    if terms.source is not None:
-        parts[Part.SOURCE] = Term(no_flux, terms.source)
-    capacities = [] if terms.capacity is None else terms.each(terms.capacity)
-    return WeakForm(terms.u, gamma, parts, capacities, terms.outside, traits.moves, terms.translate)
+
+def _diffusion(terms: Terms, nitsche: Nitsche) -> Term | None:
+    flux, no_source = ufl.zero(*terms.flux.ufl_shape), ufl.zero(*terms.u.ufl_shape)
+    faces = [Face(side.facets, -side.supply) for side in terms.sides_with("boundary_flux")]
+    if not terms.diffusivities:
+        return Term(flux, no_source, tuple(faces)) if faces else None
+    slopes = terms.split(ufl.grad(terms.u))
+    flux = -terms.join([d * g for d, g in zip(terms.diffusivities, slopes, strict=True)])
+    faces += [Face(side.facets, *nitsche.whole(side)) for side in terms.sides_with("dirichlet")]
+    if terms.joints is not None:
+        exchange, moment = map(terms.from_inside, nitsche.half(terms.joints))
+        faces.append(Face(terms.joints.facets, exchange, moment, exchange))
+    return Term(flux, no_source, tuple(faces))
+
+
+def _of_water(terms: Terms, water: Water, gamma: fem.Function, parts: dict[Part, Term]) -> WeakForm:
+    """With the transport of ``Water``, and the other parts in its variables."""
+    changes = dict(zip((terms.u, terms.outside), water.conserved(), strict=True))
+    changes.pop(None, None)
+
+    def seen(term: Any) -> Any:
+        return None if term is None else ufl.replace(strip_variables(term), changes)
+
+    def carried(side: Side) -> Any:
+        if side.condition.kind == "outflow":
+            return water.at_outflow()
+        if side.outside is None:
+            return water.at_wall() if side.supply is None else -water.pressure()
+        outside = seen(side.outside)
+        return water.against(ufl.max_value(outside[0], 0), velocity_of(outside))
+
+    faces = [Face(side.facets, carried(side)) for side in terms.sides]
+    if terms.grid.joints is not None:
+        lost, passed = water.between_cells()
+        faces.append(Face(terms.grid.joints.leading, lost, None, passed))
+    own = {Part.FLUX: Term(*water.in_cells(), tuple(faces))}
+    for part, (flux, source, given) in parts.items():
+        source = water.drained(seen(source)) if part is Part.SOURCE else source
+        own[part] = Term(
+            seen(flux), source, tuple(Face(f.facets, *map(seen, f[1:])) for f in given)
+        )
+    translate = Translator(water.view, terms.t, water.drain, outside=water.outside)
+    space = terms.u.function_space
+    return WeakForm(space, water.view, gamma, own, water.weights(), water.outside, translate)
 
 
 def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
@@ -141,7 +194,8 @@ def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
 def of_nothing(terms: Terms, space: fem.FunctionSpace) -> WeakForm:
     """A form with no terms, in Functions of its own, for a back end that only stabilizes."""
     u, gamma = fem.Function(space), terms.grid.cell_function("gamma")
-    return WeakForm(u, gamma, {}, [], None, [True] * math.prod(u.ufl_shape), Translator(u, terms.t))
+    weights = _diagonal([1] * math.prod(u.ufl_shape))
+    return WeakForm(space, u, gamma, {}, weights, None, Translator(u, terms.t))
 
 
 def of_flux(traits: Traits) -> WeakForm:
@@ -178,6 +232,10 @@ def of_crossing(traits: Traits, form: WeakForm, chosen: np.ndarray) -> WeakForm:
         is_used = maxima(traits.terms.grid.comm, *(len(face.facets) for face in faces))
         parts[part] = Term(0 * term.flux, 0 * term.source, tuple(compress(faces, is_used)))
     return form._replace(terms=parts)
+
+
+def _diagonal(entries: list[Any]) -> list[list[Any]]:
+    return [[entry * (i == k) for i in range(len(entries))] for k, entry in enumerate(entries)]
 
 
 def _joints(traits: Traits) -> list[Face]:

@@ -1,5 +1,6 @@
 """The semi-discrete scheme in UFL. This module defines it; the kernels only repeat it faster."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -22,12 +23,13 @@ from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 def shaped(form: WeakForm, metric: Metric, gradient: Any) -> Any:
-    """c S times the gradient of each component that is stabilized."""
-    shape, capacities = metric.tensor(), form.capacities or [1] * len(form.moves)
-    if not form.u.ufl_shape:
-        return capacities[0] * shape * gradient
-    factors = [int(on) * c for on, c in zip(form.moves, capacities, strict=True)]
-    return ufl.as_tensor([factor * shape * gradient[k, :] for k, factor in enumerate(factors)])
+    """The form's weights times S times the gradient of each component."""
+    if not form.space.value_shape:
+        return form.weights[0][0] * metric.tensor() * gradient
+    fluxes = [metric.tensor() * gradient[k, :] for k in range(len(form.weights))]
+    return ufl.as_tensor(
+        [sum(map(operator.mul, row, fluxes), 0 * fluxes[0]) for row in form.weights]
+    )
 
 
 class FormBackend:
@@ -57,7 +59,7 @@ class FormBackend:
         gamma, high, low = form.gamma, grid.cell_function("high"), grid.cell_function("low")
         self._blend_functions = gamma, high, low
 
-        u, vectors = form.u, blocked(grid.space, (*form.u.ufl_shape, grid.gdim))
+        u, vectors = form.stabilized, blocked(grid.space, (*form.space.value_shape, grid.gdim))
         g, self._recovered_r = fem.Function(vectors), fem.Function(vectors)
         z, self._dx_recovery = ufl.TestFunction(vectors), measure(grid, recovery_rule)
         r = gamma * high * shaped(form, metric, ufl.grad(u) - g)
@@ -96,10 +98,8 @@ class FormBackend:
 
     def _tested(self, by_cell: bool, parts: Part) -> ufl.Form:
         """Some parts of the law, or if there are none, the stabilization."""
-        grid, u = self._grid, self._form.u
-        w = ufl.TestFunction(
-            blocked(grid.broken_space, u.ufl_shape) if by_cell else u.function_space
-        )
+        grid, space = self._grid, self._form.space
+        w = ufl.TestFunction(blocked(grid.broken_space, space.value_shape) if by_cell else space)
         if parts:
             return galerkin_form(grid, self._form, parts, w)
         form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery

@@ -28,14 +28,14 @@ def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
 def galerkin_form(grid: Discretization, form: WeakForm, parts: Part, w: Any) -> ufl.Form:
     """Parts of the right-hand side, but for the joints. Integration by parts conserves mass."""
     flux, source, faces = form.total(parts)
-    nothing, dx = _nothing(form.u), measure(grid, grid.rule)
+    nothing, dx = _nothing(grid, form.stabilized), measure(grid, grid.rule)
     cells = (ufl.inner(flux, ufl.grad(w)) + ufl.inner(source + nothing, w)) * dx
     return cells - _on_facets(grid, [face for face in faces if face.passed is None], nothing, w)
 
 
-def _nothing(*functions: Any) -> Any:
+def _nothing(grid: Discretization, value: Any) -> Any:
     """A term that is zero, but not to UFL, keeps a form a form if the law has no other."""
-    return fem.Constant(functions[0].function_space.mesh, 0.0) * sum(functions[1:], functions[0])
+    return fem.Constant(grid.mesh, 0.0) * value
 
 
 def _on_facets(grid: Discretization, faces: list[Face], nothing: Any, w: Any) -> Any:
@@ -64,14 +64,14 @@ class Joint:
     ) -> None:
         assert grid.joints is not None
         self._grid, self._u, self.outside = grid, form.u, outside
-        own, passed, w = [], [], ufl.TestFunction(form.u.function_space)
+        own, passed, w = [], [], ufl.TestFunction(form.space)
         for facets, flux, moment, gain in form.total(parts).faces:
             if gain is not None:
                 facets = facets[facets[:, 1] == number]
                 own.append(Face(facets, flux, moment))
                 passed.append(Face(facets, gain))
         changes = {} if form.outside is None else {form.outside: outside}
-        nothing = _nothing(form.u, outside)
+        nothing = _nothing(grid, form.stabilized + form._replace(u=outside).stabilized)
         self.forms = [ufl.replace(_on_facets(grid, f, nothing, w), changes) for f in (own, passed)]
         self._near = grid.dofs[:, grid.facet_nodes[number]].ravel()
         self._far = grid.joints.across[:, number].ravel()

@@ -22,7 +22,7 @@ from cgweno_dolfinx._pointwise.program import tables_of
 from cgweno_dolfinx._pointwise.table import Table
 from cgweno_dolfinx._pointwise.translate import gradients
 from cgweno_dolfinx._schemes.scheme import Stabilization
-from cgweno_dolfinx._simd.lanes import LANES, batches, rows
+from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
@@ -43,8 +43,7 @@ class KernelBackend:
         metric: Metric,
     ) -> None:
         self._grid, self._form, self._u = grid, form, Ghosted.of(form.u)
-        width = self._u.array.shape[1]
-        self._point = Point(cell_tables(grid, grid.rule), width)
+        width, self._point = len(form.weights), self._point_of(grid.rule)
         self._shapes = shape_table(grid, metric)
         self._recovery_rule, self._recovery_mass = recovery_rule, recovery_mass
         self._gradient, self._moments = (grid.vector(width * grid.dim) for _ in range(2))
@@ -57,15 +56,21 @@ class KernelBackend:
         self.blend = self._blend.reshape(3, batches(grid.count) * LANES)[:, : grid.count]
         self._integrals: dict[tuple, tuple[CellIntegral | None, list[FacetIntegral]]] = {}
 
+    def _point_of(self, rule: Rule) -> Point:
+        cells, form, space = cell_tables(self._grid, rule), self._form, self._form.u.function_space
+        if space is form.space:
+            return Point(cells, len(form.weights))
+        dofs = to_lanes(space.dofmap.list[: self._grid.count, cells.order])
+        return Point(cells, len(form.weights), (self._u.array.shape[1], dofs))
+
     @functools.cached_property
     def _cell_recovery(self) -> CellRecovery:
-        point = Point(cell_tables(self._grid, self._recovery_rule), len(self._form.moves))
-        return CellRecovery(point, self._recovery_mass)
+        return CellRecovery(self._point_of(self._recovery_rule), self._recovery_mass)
 
     @functools.cached_property
     def _recovery(self) -> Any:
-        mass = self._recovery_mass
-        return mass if isinstance(mass, KroneckerMass) else self._cell_recovery
+        mass, is_state = self._recovery_mass, self._form.u.function_space is self._form.space
+        return mass if isinstance(mass, KroneckerMass) and is_state else self._cell_recovery
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -111,14 +116,13 @@ class KernelBackend:
             shape[np.tril_indices(dim)] = shape.T[np.tril_indices(dim)] = entries
         else:
             np.fill_diagonal(shape, graph.number(1))
-        capacities = [form.translate(c)[0] for c in form.capacities or [1] * len(form.moves)]
-        weights = [c if moves else zero for c, moves in zip(capacities, form.moves, strict=True)]
+        weights = np.array([[form.translate(entry)[0] for entry in row] for row in form.weights])
 
         def viscous(factor: Node, vectors: list[Node]) -> list[Node]:
-            pairs = zip(np.repeat(np.array(weights), dim), point.times(shape, vectors), strict=True)
-            return [factor * weight * part for weight, part in pairs]
+            fluxes = np.array(point.times(shape, vectors)).reshape(-1, dim)
+            return list(((weights * factor) @ fluxes).ravel())
 
-        slopes = dict(zip(gradients(len(form.moves), dim), point.gradient, strict=True))
+        slopes = dict(zip(gradients(len(point.u), dim), point.gradients, strict=True))
         terms = *form.total(parts)[:2], *form.total(parts if answers else Part.NONE, True)[:2]
         flux, source, *own = (graph.substitute(form.translate(term), slopes) for term in terms)
         r = []

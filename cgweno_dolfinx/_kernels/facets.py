@@ -1,5 +1,6 @@
 """The integral of a numerical flux over some facets, on the boundary or between two DG cells."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,16 +71,17 @@ class FacetIntegral:
         places |= {node: Place(_TABLES, k, len(tables)) for k, node in enumerate(tables)}
         places[weight] = Place(_WEIGHTS, 0, 1)
         results = [weight * node for node in outputs] + [-(weight * node) for node in passed]
-        targets = inner[: len(outputs)] + outer[: len(passed)]
-        self._program = Program(results, [], places, targets, sites.points_each)
+        written = inner[: len(outputs)] + outer[: len(passed)]
+        self._program = Program(results, [], places, written, sites.points_each)
         self._table = Table(sites, tables)
 
         cells, numbers = facets[:, :1], facets[:, 1]
         nodes, matrices = _samplers(grid, each)
-        dofs = to_lanes(grid.dofs[cells, nodes[numbers]])
+        own = form.u.function_space.dofmap.list
+        sources, targets = (to_lanes(dofs[cells, nodes[numbers]]) for dofs in (own, grid.dofs))
         self._places = to_lanes(CellVector.places(cells, nodes[numbers], grid.element.dim))
-        inside, (nodes, matrices) = _Side(matrices, dofs, dofs), _samplers(grid, 1)
-        self._outside, others = self._u, grid.dofs[cells, nodes[numbers]]
+        inside, (nodes, matrices) = _Side(matrices, sources, targets), _samplers(grid, 1)
+        self._outside, others = self._u, own[cells, nodes[numbers]]
         if face.passed is None and beyond:
             self._outside = Ghosted.of(form.outside).array
         elif face.passed is not None and grid.joints is not None:
@@ -113,14 +115,14 @@ def _sampled(
     grid: Discretization, form: WeakForm, face: Face
 ) -> tuple[np.ndarray, list[Node], list[Node]]:
     """The inputs for u's samples, (components, samples); what multiplies w's; what is passed on."""
-    count, flux = len(form.moves), form.translate(face.flux)
+    count, flux = math.prod(form.u.ufl_shape), form.translate(face.flux)
     passed = [] if face.passed is None else form.translate(face.passed)
     if face.moment is None:
         return np.array(states(count))[:, None], flux, passed
     inverse = np.array([inverse_frame(k) for k in range(grid.dim**2)]).reshape(grid.dim, -1)
     slopes = np.array(inputs("slope", count * grid.dim)).reshape(count, -1)
     changes = dict(zip(gradients(count, grid.dim), (slopes @ inverse).ravel(), strict=True))
-    moments = np.array(form.translate(face.moment)).reshape(count, -1) @ inverse.T
+    moments = np.array(form.translate(face.moment)).reshape(len(flux), -1) @ inverse.T
     outputs = np.column_stack([np.array(graph.substitute(flux, changes)), moments])
     return (
         np.column_stack([np.array(states(count)), slopes]),

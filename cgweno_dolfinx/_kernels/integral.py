@@ -29,31 +29,43 @@ def inputs(name: str, count: int) -> list[Node]:
 class Point:
     """The graphs of what an integrand may use. Vectors for several components follow one another.
 
+    Args:
+        width: The number of components that are tested.
+        other: If u holds other variables, their number, and their dofs like those of ``cells``.
+
     Attributes:
-        u, gradient: The solution, and its physical gradient.
+        u, gradients: The solution, and its physical gradient.
+        gradient: That of its first ``width`` components.
         field: A second finite element function, with the shape of that gradient.
         weight: That of the rule, in the physical cell.
     """
 
-    def __init__(self, cells: Cells, width: int) -> None:
-        self.cells, self.dim = cells, len(cells.axes)
+    def __init__(
+        self, cells: Cells, width: int, other: tuple[int, np.ndarray] | None = None
+    ) -> None:
+        self.cells, self.dim, self.width = cells, len(cells.axes), width
+        count, self.sources = other or (width, cells.dofs)
         self.geometry = inputs("geometry", 1 + self.dim**2)
         (self.rule,) = inputs("rule", 1)
-        self.u, self.weight = states(width), self.rule * self.geometry[0]
-        self.slopes, self.field = (inputs(name, width * self.dim) for name in ("slope", "field"))
+        self.u, self.weight = states(count), self.rule * self.geometry[0]
+        self.slopes, self.field = (
+            inputs("slope", count * self.dim),
+            inputs("field", width * self.dim),
+        )
         # On a grid along the axes, most entries of the inverse Jacobian are zero everywhere.
         table = cells.geometry.reshape(-1, len(self.geometry), cells.geometry.shape[-1])
         pairs = zip(self.geometry, table.any(axis=(0, 2)), strict=True)
         entries = [node if is_used else graph.number(0) for node, is_used in pairs]
         self._inverse = np.array(entries[1:]).reshape(self.dim, self.dim)
-        self.gradient = self.times(self._inverse, self.slopes)
+        self.gradients = self.times(self._inverse, self.slopes)
+        self.gradient = self.gradients[: width * self.dim]
 
     def needed_by(self, roots: Sequence[Node]) -> tuple[list[Node], list[Node], list[Node]]:
-        """The values, the reference gradient and the field; or nothing for one that is not used."""
+        """The values, the reference derivatives and the field, as far as they are used."""
         used = set(graph.inputs(roots))
-        has_slopes, has_field = (not used.isdisjoint(n) for n in (self.slopes, self.field))
-        has_u = has_slopes or not used.isdisjoint(self.u)
-        return self.u * has_u, self.slopes * has_slopes, self.field * has_field
+        count = max((k + 1 for k, slope in enumerate(self.slopes) if slope in used), default=0)
+        has_u, has_field = count > 0 or not used.isdisjoint(self.u), not used.isdisjoint(self.field)
+        return self.u * has_u, self.slopes[:count], self.field * has_field
 
     def times(self, matrix: np.ndarray, vectors: Sequence[Node]) -> list[Node]:
         """A matrix of graphs times each vector."""
@@ -130,8 +142,9 @@ class CellIntegral:
         outputs = list(itertools.chain(*results))
         self._program = Program(outputs, blend[0], outside, places(results), len(cells.weights))
         self._cells, self._no_u = cells, np.empty((0, width))
+        layout = slots, point.width, len(given[1]), point.sources
         self._integrand = volume.Integrand(
-            self._program.tape, slots, tables[1], shapes[1], blend[1]
+            self._program.tape, *layout, tables[1], shapes[1], blend[1]
         )
         self._integrate = Pinned(volume.integrate, *self._arguments(None, None, None, None, None))
 

@@ -153,13 +153,13 @@ def limit_broken(
         for k in range(len(old)):
             for i in range(nodes):
                 store(new[k], i, load(old[k], i) + length * load(slopes[k], i))
-            multiply(cells.probes, 0, new[k], new[k, nodes:], False)
+            multiply(cells.probes, 0, new[k], new[k][nodes:], False)
         is_lost = _find_means(law.positive, cells.masses[batch], old, new, means)
         is_changed = maximum(_scale(law.positive, size, means, new, spare), is_lost)
         if not any_lane(is_changed):
             continue
         for k in range(len(old)):
-            multiply(cells.probes, 0, old[k], old[k, nodes:], False)
+            multiply(cells.probes, 0, old[k], old[k][nodes:], False)
         _slow_down(law, batch, size, old, means, new, is_changed)
         for k in range(len(old)):
             average = splat(0.0)
@@ -266,7 +266,8 @@ def _find_means(
 ) -> np.ndarray:
     """Put those of the new values in the first row of ``means``; then as ``_is_lost``."""
     _average(masses, new, means, 0)
-    if any_lane(is_lost := _is_lost(positive, means)):
+    is_lost = _is_lost(positive, means)
+    if any_lane(is_lost):
         _remove_round_off(masses, old, new, means)
         is_lost = _is_lost(positive, means)
     return is_lost

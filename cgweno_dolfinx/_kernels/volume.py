@@ -52,12 +52,17 @@ class Integrand(NamedTuple):
     """A tape for all the points of a batch, and what it reads.
 
     Attributes:
+        width, slopes: The number of components that it writes, and of derivatives that it reads.
+        sources: The rows of u, laid out as the cells' dofs are.
         tables, shapes: (batches, rows, LANES).
         blend: (numbers, batches, LANES), for its first registers.
     """
 
     tape: Tape
     slots: Slots
+    width: int
+    slopes: int
+    sources: np.ndarray
     tables: np.ndarray
     shapes: np.ndarray
     blend: np.ndarray
@@ -75,21 +80,21 @@ def integrate(
     work: np.ndarray,
 ) -> None:
     """Add to ``result``, ``moments`` and ``answers``, as far as the integrand has them."""
-    dim, width, slots, tape = len(cells.axes), u.shape[1], integrand.slots, integrand.tape
+    dim, width, slots, tape = len(cells.axes), integrand.width, integrand.slots, integrand.tape
     nodal, is_simplex = work[slots.nodal :], cells.derivatives_are_nodal
     for batch in range(len(cells.dofs)):
         for k in range(len(integrand.blend)):
             store(tape.registers, k, load(integrand.blend[k], batch))
         if slots.value:
             values = work[slots.value :]
-            _evaluate(cells, batch, u, values, nodal, work)
+            _evaluate(cells, integrand.sources[batch], u, values, nodal, work)
             source = nodal if is_simplex else values
-            for k in range(width * dim if slots.gradient else 0):
+            for k in range(integrand.slopes):
                 which = 2 * cells.factors + k % dim
                 multiply(cells.matrices, which, source[k // dim], work[slots.gradient + k], False)
         if slots.field:
-            _evaluate(cells, batch, field, work[slots.field :], nodal, work)
-        _look_ahead(cells, batch, u, result)
+            _evaluate(cells, cells.dofs[batch], field, work[slots.field :], nodal, work)
+        _look_ahead(cells, integrand.sources, batch, u, result)
         run_on(tape, work, integrand.tables[batch], cells.geometry[batch], integrand.shapes[batch])
         if slots.own_source or slots.own_flux:
             for k in range(width):
@@ -107,29 +112,31 @@ def integrate(
 
 
 @step
-def _look_ahead(cells: Cells, batch: int, u: np.ndarray, result: Target) -> None:
+def _look_ahead(
+    cells: Cells, sources: np.ndarray, batch: int, u: np.ndarray, result: Target
+) -> None:
     """Ask for data that are needed soon, and on a large mesh are in main memory."""
     for k in range(len(result.cells)):
         for i in range(len(cells.order)):
             prefetch_row(result.cells[k], batch * len(cells.order) + i)
     for i in range(len(cells.order) if batch + 1 < len(cells.dofs) else 0):
         for lane in range(i % 4, LANES, 4):
-            dof = cells.dofs[batch + 1, i, lane] * u.shape[1]
-            prefetch(u, dof)
-            prefetch(result.nodes if len(result.nodes) else u, dof)
+            prefetch(u, sources[batch + 1, i, lane] * u.shape[1])
+            if len(result.nodes):
+                prefetch(result.nodes, cells.dofs[batch + 1, i, lane] * result.nodes.shape[1])
 
 
 @step
 def _evaluate(
     cells: Cells,
-    batch: int,
+    dofs: np.ndarray,
     vector: np.ndarray,
     values: np.ndarray,
     nodal: np.ndarray,
     work: np.ndarray,
 ) -> None:
     """Each column of a finite element function at the points."""
-    gather_columns(vector, cells.dofs[batch], nodal if cells.factors else values)
+    gather_columns(vector, dofs, nodal if cells.factors else values)
     for k in range(vector.shape[1] if cells.factors else 0):
         _apply_factors(cells, 0, nodal[k], values[k], work)
 

@@ -163,6 +163,6 @@ def _mesh_tags(
     np.maximum.at(tags, entities.ravel(), values.ravel())
     tagged = np.flatnonzero(tags != UNTAGGED).astype(np.int32)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    if mesh.comm.allreduce(len(tagged)) == 0:
+    if not any(mesh.comm.allgather(len(tagged))):
         return None
     return dolfinx.mesh.meshtags(mesh, dim, tagged, tags[tagged])

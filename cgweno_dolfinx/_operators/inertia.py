@@ -154,6 +154,7 @@ def _may_sweep(measures: list[Measure], parameters: Parameters, traits: Traits) 
         and (len(measures) == 1 or all(measure.is_uniform for measure in measures))
         and not measures[0].grid.lumped
         and traits.terms.positive is None
+        and traits.terms.water is None
     )
 
 

@@ -87,6 +87,8 @@ class Operator:
         if stabilization.viscous:
             self.sense(t)
             self.update_viscosity(t, cap)
+        elif self.sensing.shore is not None:
+            self.sensing.shore.look()
         return stabilization
 
     def residual(

@@ -4,6 +4,7 @@ import numpy as np
 
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._kernels.sensor import CompiledSensor
+from cgweno_dolfinx._operators.shore import Shore
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
 from cgweno_dolfinx._schemes.scheme import Parameters
@@ -19,10 +20,16 @@ class Sensing:
 
     Attributes:
         parameters: Those given, with weights that suit the stencil.
+        shore: That of shallow water, whose level is read, and which a call brings up to date.
     """
 
     def __init__(
-        self, state: State, traits: Traits, parameters: Parameters, compiled: bool
+        self,
+        state: State,
+        traits: Traits,
+        parameters: Parameters,
+        compiled: bool,
+        shore: Shore | None,
     ) -> None:
         terms, grid, scheme = traits.terms, state.grid, parameters.scheme
         self._comm, self._terms, components = grid.comm, terms, states(state.width)
@@ -36,7 +43,10 @@ class Sensing:
 
         self._nodal = self._fluxes = None
         values, dofs = state.values.array, grid.dofs
-        if all(indicator in components for indicator in indicators):
+        self.shore, self._reads_level = shore, shore is not None and terms.indicator is None
+        if shore is not None and self._reads_level:
+            values, dofs, self._columns = shore.view.array, shore.rows, [0]
+        elif all(indicator in components for indicator in indicators):
             self._columns = [components.index(indicator) for indicator in indicators]
             if traits.is_coupled and sets_gamma:
                 rows = terms.split(terms.flux)
@@ -74,6 +84,9 @@ class Sensing:
     def set_ranges(self, t: float, ranges: Ranges) -> None:
         """Give the ranges of the data, from which the sensor's units follow."""
         self._ranges = ranges
+        if self.shore is not None:
+            of_level = self.shore.measure(ranges[0][1])
+            ranges = of_level if self._reads_level else ranges
         if self._nodal is not None:
             self._nodal.extremes(t, self._values)
             ranges = column_ranges(self._comm, self._values.reshape(-1, len(self._columns)))
@@ -102,6 +115,8 @@ class Sensing:
 
     def __call__(self, t: float, gamma: np.ndarray) -> None:
         """Fill ``gamma``, which has an entry for each owned cell, if the method has a sensor."""
+        if self.shore is not None:
+            self.shore.look()
         if self._sensor is None:
             return
         if self._nodal is not None:
@@ -112,6 +127,8 @@ class Sensing:
                 np.minimum(gamma, self._spare, out=gamma)
             if self._sets_discord and self._weno is not None:
                 self._discords[k] = self._weno.discord
+        if self.shore is not None:
+            np.minimum(gamma, self.shore.wetness, out=gamma)
 
     def discords(self) -> np.ndarray:
         """The WENO sensor's discord, (components, owned cells), as of the last stage or later."""

@@ -23,6 +23,7 @@ from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
 from cgweno_dolfinx._operators.inertia import Masses
 from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._operators.sensing import Sensing
+from cgweno_dolfinx._operators.shore import Shore
 from cgweno_dolfinx._operators.stiffness import Stiffness, find_stiffness
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.environment import check_launcher
@@ -75,7 +76,7 @@ def set_up(
         form = weak_form.write(traits, state.gamma)
     element = Element(grid.geometry.cell.name, grid.degree, grid.joints is not None)
     parameters = Parameters.of(scheme, element, traits.waves, steady)
-    if traits.is_coupled and traits.has_roots and scheme.overintegrate is None:
+    if traits.is_coupled and (traits.has_roots or terms.water) and scheme.overintegrate is None:
         # Only at the nodes are the states known to be admissible.
         parameters = dataclasses.replace(parameters, overintegrate=False)
     backend = choose_backend(backend, grid, form)
@@ -90,8 +91,9 @@ def set_up(
         kind = KernelBackend if compiled else FormBackend
         return kind(grid, masses.recovery_rule, masses.recovery, form, metric)
 
-    sensing = Sensing(state, traits, parameters, compiled)
-    speed, weak = WaveSpeed(state, traits, metric), create_backend(form, metric)
+    shore = None if terms.water is None else Shore(state, traits, metric, terms.water)
+    sensing = Sensing(state, traits, parameters, compiled, shore)
+    speed, weak = shore or WaveSpeed(state, traits, metric), create_backend(form, metric)
     stiffness = find_stiffness(terms, metric, masses, create_backend, parameters.split)
     operator = Operator(state, terms, weak, masses, sensing, speed)
     parts = masses, metric, stiffness, backend, create_backend, operator

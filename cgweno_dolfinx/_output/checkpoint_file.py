@@ -22,7 +22,7 @@ _FORMAT = 2  # which has several components; a scalar is still written in format
 
 def write(comm: MPI.Comm, path: Path, header: dict, indices: np.ndarray, rows: np.ndarray) -> None:
     """Write ``rows[i]`` as row ``indices[i]`` of a new file, which then replaces ``path``."""
-    count = comm.allreduce(len(rows))
+    count = sum(comm.allgather(len(rows)))
     mine = share(comm, count)
     indices, rows = send_rows(comm, _holders(comm, count, indices), indices, rows)
     block = rows[np.argsort(indices)].astype("<f8")
@@ -69,7 +69,7 @@ def read(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], np.ndarray]:
 
 def rows_of(comm: MPI.Comm, block: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """The rows with these indices, from whichever ranks have read them."""
-    count = comm.allreduce(len(block))
+    count = sum(comm.allgather(len(block)))
     holders = _holders(comm, count, indices)
     wanted, ranks = send_rows(comm, holders, indices, np.full_like(indices, comm.rank))
     (arrived,) = send_rows(comm, ranks, block[wanted - share(comm, count).start].astype(float))
@@ -82,7 +82,7 @@ def is_numbering(comm: MPI.Comm, indices: np.ndarray, count: int) -> bool:
     """Whether the ranks' indices are those from 0 to ``count``, each once."""
     holders = np.clip(_holders(comm, count, indices), 0, comm.size - 1)
     (arrived,) = send_rows(comm, holders, indices)
-    return comm.allreduce(np.array_equal(np.sort(arrived), share(comm, count)), MPI.LAND)
+    return all(comm.allgather(np.array_equal(np.sort(arrived), share(comm, count))))
 
 
 def _read_header(file: Any, path: Path) -> dict[str, Any]:
@@ -107,4 +107,5 @@ def _holders(comm: MPI.Comm, count: int, indices: np.ndarray) -> np.ndarray:
 
 def _checksum(comm: MPI.Comm, block: np.ndarray, first: int) -> int:
     """The sum of each row's CRC-32, started from its index: the same on any number of ranks."""
-    return comm.allreduce(sum(zlib.crc32(row, (first + k) % 2**32) for k, row in enumerate(block)))
+    own = sum(zlib.crc32(row, (first + k) % 2**32) for k, row in enumerate(block))
+    return sum(comm.allgather(own))

@@ -20,6 +20,7 @@ class Fields:
 
     def __init__(self, solver: Solver) -> None:
         self._state, self._law, u = solver._state, solver._law, solver.u
+        self._shore = solver._setup.operator.sensing.shore
         self.is_system, self._name = bool(u.ufl_shape), name_of(u)
         self.space = self._state.grid.space if self.is_system else u.function_space
 
@@ -30,7 +31,8 @@ class Fields:
             return {self._name: state.given.x.array}
         state.read()
         u, parts = state.values.array.T, self._law._components(self._name, state.width)
-        return {name: u[part] for name, part in parts.items()} | self._law._derived(u)
+        own = {} if self._shore is None else {"bed": self._shore.bed}
+        return {name: u[part] for name, part in parts.items()} | self._law._derived(u, **own)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The same, with a scalar for each axis of a vector."""

@@ -175,6 +175,14 @@ class WorkingBasis:
         self._from_nodal = np.linalg.inv(self.to_nodal)
         self._dofs = given.dofmap.list, self.space.dofmap.list
 
+    def require_nodal(self, law: str) -> None:
+        """Raise unless the user's dofs are the values at the solver's nodes."""
+        if not self._same_basis:
+            raise ValueError(
+                f"{law} needs the dofs of u at the Gauss-Lobatto nodes; use the basis that "
+                '("Lagrange", p) and ("DG", p) have'
+            )
+
     def read(self, theirs: Ghosted, ours: Ghosted) -> None:
         """Set ``ours`` to the same function as ``theirs``, whose ghosts are up to date."""
         self._convert(theirs, self.to_nodal, ours, *self._dofs)

@@ -68,7 +68,8 @@ class Attempt:
             self._bounds = Bounds(setup, forcing, tableau, step_size.outlook.reactions)
         self._admissibility = None if terms.positive is None else Admissibility(state, terms)
         self.stages = Stages(setup, tableau, options)
-        self.checks = [part for part in (self._admissibility, self._bounds) if part is not None]
+        checks = self._admissibility, self.stages.wetting, self._bounds
+        self.checks = [part for part in checks if part is not None]
         self.blow_up = BlowUpCheck(traits.keeps_range, self._bounds is not None, traits.is_coupled)
         self._reactor: Reactor | None = None
 
@@ -114,6 +115,8 @@ class Attempt:
             return _RUNAWAY
         if failure := self._loss(of_stages=False):
             return failure
+        if self.stages.wetting is not None:
+            self.stages.wetting.finish()
         if self._bounds is None:
             self._state.write()
         else:
@@ -141,6 +144,8 @@ class Attempt:
             return failure
         extremes = state.ranges()
         self.blow_up.check(t, dt, outlook, extremes)
+        if stages.wetting is not None:
+            stages.wetting.finish()
         if self._bounds is None:
             state.write()
         else:

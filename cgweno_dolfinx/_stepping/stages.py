@@ -13,6 +13,7 @@ from cgweno_dolfinx._stepping.ledger import Ledger
 from cgweno_dolfinx._stepping.positivity import create_positivity
 from cgweno_dolfinx._stepping.runge_kutta import RungeKutta
 from cgweno_dolfinx._stepping.tableaux import ADDITIVE, Tableau
+from cgweno_dolfinx._stepping.wetting import Wetting
 
 _EULER_REACH = 1.5  # stable up to 2; the finest mode is halved
 _BOOSTED_REACH = 1.8  # of the Euler step of a stage that stands for several
@@ -22,7 +23,7 @@ class Stages:
     """Advances the state's values, and leaves the user's ``u`` and the time alone.
 
     Attributes:
-        positivity: The limiter of the stages, if the law has positive quantities.
+        positivity, wetting: The limiter of the stages, for positive quantities or shallow water.
     """
 
     def __init__(self, setup: Setup, tableau: Tableau, options: Mapping[str, Any]) -> None:
@@ -33,6 +34,9 @@ class Stages:
         self._runge_kutta = RungeKutta(tableau, state.values, self._work)
         self._boosts, self.ledger = tableau.boosts(parameters.stride), Ledger(setup)
         self.positivity = None if setup.terms.positive is None else create_positivity(setup)
+        water, shore = setup.terms.water, setup.operator.sensing.shore
+        self.wetting = Wetting(setup, water, shore) if water and shore else None
+        self._limiter = self.positivity or self.wetting
         self._additives: dict[Part, Additive] = {}
 
     def prepare_implicit(self, parts: Part) -> Additive:
@@ -65,7 +69,7 @@ class Stages:
 
     def explicit(self, t: float, dt: float, parts: Part) -> None:
         """Take an explicit step of some parts of the law."""
-        limiter, weights, cap = self.positivity, self._tableau.rows[-1], self._cap(dt)
+        limiter, weights, cap = self._limiter, self._tableau.rows[-1], self._cap(dt)
         self._begin(len(weights))
         if limiter is not None:
             limiter.length = dt / self._tableau.euler_steps

@@ -40,8 +40,12 @@ class StepSize:
     def __init__(
         self, setup: Setup, forcing: Forcing, tableau: Tableau, wanted: Stepping | None
     ) -> None:
-        self._state, self._speed = setup.state, setup.operator.wave_speed
+        self._state, self._speed, terms = setup.state, setup.operator.wave_speed, setup.terms
         diffuses, reacts = (part in setup.form.terms for part in (Part.DIFFUSION, Part.SOURCE))
+        if setup.terms.water is not None:
+            if wanted is Stepping.IMPLICIT:
+                raise ValueError("ShallowWater takes no implicit steps; leave stepping out")
+            diffuses = False
         applies = {
             Stepping.IMPLICIT: diffuses or reacts,
             Stepping.SPLIT: reacts,
@@ -56,7 +60,9 @@ class StepSize:
         solves = _SOLVES[grid.dim] / (1 if grid.lumped else _DEARER)
         self._cost = max((len(ADDITIVE.rows) + solves) / len(tableau.rows), 1.5)  # in steps
         self._now = Outlook(Rates(), [], Stepping.EXPLICIT)  # at the start of the present step
-        self._grows_slowly = self._has_data or setup.terms.positive is not None
+        self._grows_slowly = self._has_data or any(
+            part is not None for part in (terms.positive, terms.water)
+        )
         self._diffusion_varies = any(d.depends & Depends.STATE for d in forcing.diffusivities)
         self._source_varies = any(s.depends & Depends.STAGE for s in forcing.supplies)
         self._is_nonlinear = any(s.depends & Depends.STATE for s in forcing.reactions.values())
