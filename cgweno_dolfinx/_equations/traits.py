@@ -52,7 +52,8 @@ class Traits:
         if terms.u.ufl_shape:
             self._analyse_system()
         self.waves = Waves.LINEAR if self.is_linear else Waves.NONLINEAR
-        self.waves = Waves.COUPLED if self.is_coupled else self.waves
+        if self.is_coupled:
+            self.waves = Waves.COUPLED if terms.water is None else Waves.WATER
         if advective and not self.is_linear:
             raise ValueError(
                 "with advective=True the velocity must not depend on u; give a nonlinear law by "

@@ -42,6 +42,11 @@ class Water:
     """
 
     def __init__(self, grid: Discretization, gravity: float, bed: Any, manning: Any) -> None:
+        if grid.joints is None and grid.geometry.is_simplex and grid.degree > 1:
+            raise ValueError(
+                f"ShallowWater does not work on continuous triangles of degree {grid.degree}, "
+                f'whose shores are not stable; use ("DG", {grid.degree}), degree 1, or boxes'
+            )
         self.gravity, self.bed, self.manning = gravity, bed, manning
         space = blocked(grid.broken_space, (grid.dim + 2,))
         self.view, self.outside = fem.Function(space), fem.Function(space)

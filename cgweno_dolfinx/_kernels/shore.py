@@ -10,7 +10,14 @@ import numpy as np
 
 from cgweno_dolfinx._simd.columns import gather_columns, scatter_columns
 from cgweno_dolfinx._simd.jit import kernel, step
-from cgweno_dolfinx._simd.lanes import load, maximum, minimum, splat, sqrt, store
+from cgweno_dolfinx._simd.lanes import any_lane, load, maximum, minimum, splat, sqrt, store
+from cgweno_dolfinx._simd.linear import Matrices, multiply
+
+# Parts of a cell's greatest depth. With less than these, a node fades out of the level; takes on
+# the cell's velocity; gives the cell all the viscosity; and lets it lose momentum.
+_LOW, _SLOW, _SHORE, _DRAINED = 0.03, 0.1, 0.1, 1e-3
+_UNEVEN = 0.9  # and without which no polynomial of a usual degree reaches zero
+_LIFT = 0.1  # of the greatest speed: the most that a cell's velocity changes to keep its momentum
 
 
 class Cells(NamedTuple):
@@ -18,11 +25,16 @@ class Cells(NamedTuple):
 
     Attributes:
         dofs, own: The rows of the state, and of the view.
+        weights: (dofs of a cell,): the part of its mass that each has.
+        probes: From the nodes to the points of the rules, unless those add nothing.
     """
 
     dofs: np.ndarray
     own: np.ndarray
     bed: np.ndarray
+    weights: np.ndarray
+    probes: Matrices
+    is_broken: bool
 
 
 class Scales(NamedTuple):
@@ -37,11 +49,6 @@ class Scales(NamedTuple):
     dry: float
     film: float
     fastest: float
-    slow: float
-    low: float
-    shore: float
-    lift: float
-    steep: float
 
 
 @kernel
@@ -64,16 +71,16 @@ def look(
         deepest, shallowest = splat(0.0), splat(np.inf)
         for i in range(size):
             depth = maximum(load(state[0], i), 0.0)
-            store(state[0], i, depth)
             store(seen[dim + 1], i, depth)
             deepest, shallowest = maximum(deepest, depth), minimum(shallowest, depth)
-        thin = maximum(scales.low * deepest, scales.dry)
-        drop = _level(cells.bed[batch], thin, state[0], seen[0])
+        thin = maximum(_LOW * deepest, scales.dry)
+        drop = _level(cells.bed[batch], thin, seen[dim + 1], seen[0])
+        _mean_velocity(cells, scales, deepest, dim, state, seen)
         store(found[0], batch, _velocity(scales, deepest, size, dim, state, seen))
-        store(
-            found[1], batch, minimum(shallowest / maximum(scales.shore * deepest, scales.dry), 1.0)
-        )
-        store(found[2], batch, deepest / maximum(maximum(scales.steep * drop, deepest), scales.dry))
+        store(found[1], batch, minimum(shallowest / maximum(_SHORE * deepest, scales.dry), 1.0))
+        store(found[2], batch, deepest / maximum(maximum(drop, deepest), scales.dry))
+        if any_lane(shallowest < _UNEVEN * deepest):
+            _flatten(cells, seen[dim + 1], state[0])
         scatter_columns(seen, cells.own[batch], view)
 
 
@@ -94,28 +101,76 @@ def _level(bed: np.ndarray, thin: np.ndarray, depths: np.ndarray, levels: np.nda
 
 
 @step
-def _velocity(
-    scales: Scales, deepest: np.ndarray, size: int, dim: int, state: np.ndarray, seen: np.ndarray
-) -> np.ndarray:
-    """Where q / h is a ratio of small numbers, go over to the cell's mean. Return the top speed."""
-    thin, squares = maximum(scales.slow * deepest, scales.dry), splat(0.0)
-    for i in range(size):
-        squares += load(state[0], i) * load(state[0], i)
-    factor = 1.0 / maximum(squares, scales.dry * scales.dry)
-    for k in range(1, dim + 1):
+def _flatten(cells: Cells, depths: np.ndarray, samples: np.ndarray) -> None:
+    """Scale the depths towards their mean until none is negative at a point of the rules.
+
+    Cutting them off there would put forces on water that the cell does not have.
+    """
+    multiply(cells.probes, 0, depths, samples, False)
+    mean, least = splat(0.0), splat(0.0)
+    for i in range(len(cells.weights)):
+        mean += cells.weights[i] * load(depths, i)
+    for point in range(cells.probes.first_rows[1]):
+        least = minimum(least, load(samples, point))
+    mean = maximum(mean, 0.0)
+    share = least / (least - mean - 1e-300)
+    for i in range(len(cells.weights)):
+        store(depths, i, load(depths, i) + share * (mean - load(depths, i)))
+
+
+@step
+def _mean_velocity(
+    cells: Cells, scales: Scales, deepest: np.ndarray, dim: int, state: np.ndarray, seen: np.ndarray
+) -> None:
+    """Put it in the row after the nodes.
+
+    Only a DG cell's own totals, debts included, change by its fluxes alone. A continuous cell
+    goes by its deeper nodes instead, and so does one whose debts leave it little.
+    """
+    size, factor = len(cells.weights), 1.0 / maximum(deepest, scales.dry)
+    net, gross = splat(0.0), splat(1e-300)
+    for i in range(size if cells.is_broken else 0):
+        net += cells.weights[i] * load(state[0], i)
+        gross += abs(cells.weights[i]) * load(seen[dim + 1], i)
+    trust = minimum(maximum(2.0 * net / gross, 0.0), 1.0)
+    for k in range(dim + 1):
         total = splat(0.0)
         for i in range(size):
-            total += load(state[0], i) * load(state[k], i)
-        store(seen[k], size, factor * total)  # in a spare row
-    top = splat(0.0)
+            weight = trust + (1.0 - trust) * factor * load(seen[dim + 1], i)
+            total += cells.weights[i] * weight * load(state[k], i)
+        store(seen[k], size, total)
+    water = maximum(load(seen[0], size), 0.0)
+    floor = maximum(water, maximum(_DRAINED * deepest, scales.dry))
+    for k in range(1, dim + 1):
+        store(seen[k], size, load(seen[k], size) * water / (floor * floor))
+
+
+@step
+def _velocity(
+    scales: Scales,
+    deepest: np.ndarray,
+    size: int,
+    dim: int,
+    state: np.ndarray,
+    seen: np.ndarray,
+) -> np.ndarray:
+    """Where q / h is a ratio of small numbers, go over to the cell's mean. Return the top speed.
+
+    No node is further from that mean than the speed of the cell's gravity waves.
+    """
+    thin = maximum(_SLOW * deepest, scales.dry)
+    top, spread = splat(0.0), sqrt(scales.gravity * maximum(deepest, scales.dry))
     for i in range(size):
-        depth = load(state[0], i)
+        depth = load(seen[dim + 1], i)
         floor = maximum(depth, thin)
         volume, square = depth / (floor * floor), splat(0.0)
         for k in range(1, dim + 1):
-            v = volume * load(state[k], i) + (1.0 - volume * depth) * load(seen[k], size)
-            store(seen[k], i, v)
-            square += v * v
+            store(seen[k], i, volume * (load(state[k], i) - depth * load(seen[k], size)))
+            square += load(seen[k], i) * load(seen[k], i)
+        share, square = spread / maximum(sqrt(square), spread), splat(0.0)
+        for k in range(1, dim + 1):
+            store(seen[k], i, load(seen[k], size) + share * load(seen[k], i))
+            square += load(seen[k], i) * load(seen[k], i)
         speed, most = sqrt(square), scales.fastest * maximum(depth * (1 / scales.film), 1.0)
         share = most / maximum(speed, most)
         for k in range(1, dim + 1):
@@ -125,7 +180,7 @@ def _velocity(
 
 
 @kernel
-def steady(
+def add_velocities(
     dofs: np.ndarray,
     own: np.ndarray,
     masses: np.ndarray,
@@ -134,9 +189,9 @@ def steady(
     view: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add to ``sums`` each cell's discharges at the view's velocities; ``dofs`` is (cells, nodes).
+    """Add the view's velocities in each cell to ``sums``; ``dofs`` and ``own`` are (cells, nodes).
 
-    A cell keeps its momentum by the ``masses`` of the dofs, unless it is too thin to carry that.
+    They are lifted so that the cell keeps its momentum, unless it is thin or partly dry.
     """
     for cell in range(len(dofs)):
         water, deepest, shallowest = 0.0, scales.dry, np.inf
@@ -145,9 +200,9 @@ def steady(
             deepest = max(deepest, u[dofs[cell, i], 0])
             shallowest = min(shallowest, max(u[dofs[cell, i], 0], 0.0))
         most = (
-            scales.lift
+            _LIFT
             * scales.fastest
-            * min(deepest / scales.film, shallowest / (1e-3 * deepest), 1.0)
+            * min(deepest / scales.film, shallowest / (_DRAINED * deepest), 1.0)
         )
         for k in range(1, u.shape[1]):
             lost = 0.0

@@ -76,7 +76,7 @@ def set_up(
         form = weak_form.write(traits, state.gamma)
     element = Element(grid.geometry.cell.name, grid.degree, grid.joints is not None)
     parameters = Parameters.of(scheme, element, traits.waves, steady)
-    if traits.is_coupled and (traits.has_roots or terms.water) and scheme.overintegrate is None:
+    if traits.is_coupled and traits.has_roots and scheme.overintegrate is None:
         # Only at the nodes are the states known to be admissible.
         parameters = dataclasses.replace(parameters, overintegrate=False)
     backend = choose_backend(backend, grid, form)

@@ -15,12 +15,12 @@ from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import Ranges, collective, maxima, value_range
 from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
+from cgweno_dolfinx._simd.linear import compress
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
 
 _DRY, _FILM = 1e-8, 1e-2  # of the greatest depth
 _HASTE = 1.1  # times the greatest wave speed of deeper water: no film is faster
-TUNE = {"slow": 0.1, "low": 0.03, "shore": 0.1, "dry": _DRY, "lift": 0.1, "steep": 1.0}
 
 
 class Shore(WaveSpeed):
@@ -44,10 +44,20 @@ class Shore(WaveSpeed):
         )
         self._nodal, count = grid.vector(2), batches(grid.count)
         self.bed, self.manning = self._nodal.array.T
+        weights = np.average(grid.basis(grid.gauss.points)[0], 0, grid.gauss.weights)
+        probes = grid.probes()
         self._cells = shore.Cells(
-            grid.batched_dofs, to_lanes(self.rows), rows(count, grid.element.dim)
+            grid.batched_dofs,
+            to_lanes(self.rows),
+            rows(count, grid.element.dim),
+            weights,
+            compress([probes]),
+            grid.joints is not None,
         )
-        self._found, self._work = rows(3, count), rows(2, grid.dim + 2, grid.element.dim + 1)
+        self._found, self._work = (
+            rows(3, count),
+            rows(2, grid.dim + 2, max(grid.element.dim + 1, len(probes))),
+        )
         self._speeds, self.wetness, self._steepness = self._found.reshape(3, count * LANES)[
             :, : grid.count
         ]
@@ -82,18 +92,7 @@ class Shore(WaveSpeed):
         speeds = flows / np.maximum(depth, film) + np.sqrt(g * np.maximum(depth, 0))
         fastest, flow = maxima(comm, speeds.max(initial=0), flows.max(initial=0))
         fastest = max(fastest, math.sqrt(g * deepest))
-        T = TUNE
-        self.scales = shore.Scales(
-            float(g),
-            T["dry"] * deepest,
-            film,
-            _HASTE * fastest,
-            T["slow"],
-            T["low"],
-            T["shore"],
-            T["lift"],
-            T["steep"],
-        )
+        self.scales = shore.Scales(float(g), _DRY * deepest, film, _HASTE * fastest)
         low, high = value_range(comm, (depth + self.bed[: len(depth)])[depth > film])
         return [(0.0, min(max(high - low, flow / fastest, 1e-7 * deepest), deepest))]
 

@@ -209,8 +209,8 @@ class Parameters:
         (cell, degree, is_broken), local_bounds = element, scheme.local_bounds
         if local_bounds is None:
             is_default = scheme.preset == "sharp" and scheme.method == "weno" and not steady
-            local_bounds = is_default and degree <= SENSOR_DEGREE and waves is not Waves.COUPLED
-        if local_bounds and waves is Waves.COUPLED:
+            local_bounds = is_default and degree <= SENSOR_DEGREE and not waves.are_coupled
+        if local_bounds and waves.are_coupled:
             raise ValueError(
                 "local_bounds needs a diagonal df/du: where the flux couples the components, their "
                 "waves make new extrema"

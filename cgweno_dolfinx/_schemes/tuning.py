@@ -8,11 +8,16 @@ _T = TypeVar("_T")
 
 
 class Waves(enum.Enum):
-    """A flux carries each component by itself, linearly or not; or it couples them."""
+    """A flux carries each component by itself, linearly or not; or it couples them, as water's."""
 
     LINEAR = enum.auto()
     NONLINEAR = enum.auto()
     COUPLED = enum.auto()
+    WATER = enum.auto()
+
+    @property
+    def are_coupled(self) -> bool:
+        return self in (Waves.COUPLED, Waves.WATER)
 
 
 class Element(NamedTuple):
@@ -48,6 +53,7 @@ _PUBLISHED_SENSOR = {
     "tetrahedron": ((3e-2, 3), (1e-2, 4), (1e-3, 4), (1e-4, 4)),
 }
 _SHOCK_FACTOR = (0.6, 0.45, 0.42)
+_BROKEN_FACTOR = (0.5, 0.4)  # of a coupled system in DG, whose upwinding does some of the work
 # omega, q and w
 _COUPLED = ((0.25, 3.0, 1e-3), (0.36, 6.0, 2e-4), (0.1, 6.0, 1e-4), (0.25, 5.0, 1e-7))
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
@@ -59,11 +65,13 @@ def _for_degree(values: Sequence[_T], degree: int) -> _T:
 
 def defaults(preset: str, element: Element, waves: Waves, steady: bool) -> Defaults:
     """The preset's parameters for an element and a kind of flux."""
-    cell, degree, _ = element
+    cell, degree, is_broken = element
     if preset == "published":
         values = _published(cell, degree, waves is Waves.LINEAR)
+        if is_broken:  # the same viscosity does more harm to a smooth solution that may jump
+            values = values._replace(neighbor_weight=values.neighbor_weight**2, r=2 * values.r)
     else:
-        values = _sharp(cell, degree, Waves.NONLINEAR if steady else waves)
+        values = _sharp(element, Waves.NONLINEAR if steady else waves)
     # Extending a polynomial magnifies its error about tenfold with each degree. Were the weight not
     # lowered to match, the sensor would feed on that error in smooth regions.
     return values._replace(
@@ -78,15 +86,18 @@ def _published(cell: str, degree: int, linear: bool) -> Defaults:
     return Defaults(1.0, 1.0, weight, float(r), 1.0)
 
 
-def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
+def _sharp(element: Element, waves: Waves) -> Defaults:
+    cell, degree, is_broken = element
     mass = "lumped" if degree == 1 or cell not in ("triangle", "tetrahedron") else "consistent"
-    if waves is Waves.COUPLED:
+    if waves.are_coupled:
         # There are no local bounds, so the sensor must find every front. It turns on abruptly, to
         # spare smooth waves. Only on intervals are a Gauss rule and shorter steps cheap.
         (omega, q, weight), is_line = _for_degree(_COUPLED, degree), cell == "interval"
-        if is_line:
-            return Defaults(omega, q, weight, 4.0, 0.74, mass, overintegrate=True)
-        return Defaults(omega, q, weight, 4.0, 0.5, mass, stride=5)
+        factor = 0.74 if is_line and waves is Waves.COUPLED else 0.5
+        factor = _for_degree(_BROKEN_FACTOR, degree) if is_broken else factor
+        # Collocation lets water gain energy where its depth varies much within a cell.
+        is_gauss = is_line or (waves is Waves.WATER and cell == "quadrilateral")
+        return Defaults(omega, q, weight, 4.0, factor, mass, False, is_gauss, 1 if is_line else 5)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
         mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses
@@ -95,4 +106,6 @@ def _sharp(cell: str, degree: int, waves: Waves) -> Defaults:
     # steady solve has no limiter. So the sensor is as alert as can be, and q makes up for it.
     weight, factor = min(0.25, 0.96 / _FACETS[cell]), _for_degree(_SHOCK_FACTOR, degree)
     q, stride = min(float(degree), 3.0), 1 if cell == "interval" else 5
-    return Defaults(0.4, q, weight, 2.0, factor, mass, overintegrate=True, stride=stride)
+    # In DG of a high degree it would then feed on its own error.
+    weight, r = (1e-3, 4.0) if is_broken and degree > 2 else (weight, 2.0)
+    return Defaults(0.4, q, weight, r, factor, mass, overintegrate=True, stride=stride)

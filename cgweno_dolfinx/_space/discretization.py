@@ -129,6 +129,17 @@ class Discretization:
         """The basis and its reference derivatives: (1 + dim, points, dofs of a cell)."""
         return self.element.tabulate(1, points)[..., 0]
 
+    def probes(self) -> np.ndarray:
+        """The basis at the points of ``rule``, and then of ``facet_rule``.
+
+        There are none if those are the nodes, or if the nodes bound all values.
+        """
+        if self.rule is self.nodal or self.degree == 1:
+            return np.empty((0, self.element.dim))
+        points = np.vstack([self.rule.points, self.facet_rule.points.reshape(-1, self.dim)])
+        values = self.basis(points)[0]
+        return np.where(abs(values) > 1e-14, values, 0.0)
+
     def vector(self, width: int = 1) -> Ghosted:
         """Zeros, ``width`` for each dof."""
         return Ghosted(self.space.dofmap.index_map, width)

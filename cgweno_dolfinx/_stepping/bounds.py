@@ -99,6 +99,8 @@ class Bounds:
         for local in self._local:
             local.level_ripples()
         self._limit(extremes, limits)
+        for local, limiter in zip(self._local, self._limiters, strict=True):
+            local.close_jumps(*limiter.bounds)
 
     def _limit(self, extremes: Ranges, limits: Sequence[np.ndarray | None]) -> None:
         for limiter, ends, own in zip(

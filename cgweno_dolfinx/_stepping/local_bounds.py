@@ -12,6 +12,7 @@ from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.forcing import Forcing
+from cgweno_dolfinx._stepping.jumps import Jumps
 from cgweno_dolfinx._stepping.ripples import Ripples
 from cgweno_dolfinx._stepping.shares import Shares
 
@@ -43,6 +44,7 @@ class LocalBounds:
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
         self._bounds, self._fronts = np.empty((2, grid.count, 2))
         self._ripples = Ripples(grid, shares, self._corners)
+        self._jumps = None if grid.joints is None else Jumps(grid, grid.joints, shares)
         self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
 
         self._inlets = [inflow for inflow in forcing.inflow if inflow.component == k]
@@ -102,6 +104,11 @@ class LocalBounds:
         """Take from the user's ``u``, once it is the new one, the ripples that bounds let pass."""
         vertices = self._vertices.array
         self._ripples(self._fronts, (vertices[:, 1] - vertices[:, 0]) / 2)
+
+    def close_jumps(self, low: float, high: float) -> None:
+        """Likewise the jumps between DG cells, which the limiter too may have made."""
+        if self._jumps is not None:
+            self._jumps(self._fronts, low, high)
 
     def _to_vertices(self) -> None:
         self._vertices.array.fill(-np.inf)

@@ -119,8 +119,8 @@ class _Broken(Positivity):
 
     def reweigh(self) -> None:
         grid, (measure,) = self._grid, self._masses.measures
-        self.is_nodal = grid.rule is grid.nodal
-        probes = np.empty((0, grid.element.dim)) if self.is_nodal else _probes(grid)
+        self.is_nodal = len(probes := grid.probes()) == 0
+        probes = probes if self.is_nodal else np.vstack([probes, _remainder(grid, probes)])
         masses = to_lanes(measure.cell_integrals())
         self._cells = scaling.BrokenCells(grid.batched_dofs, masses, compress([probes]), grid.count)
         self._work = self._rows(grid.element.dim + len(probes))
@@ -149,20 +149,18 @@ class _Broken(Positivity):
         self._failed = max(self._failed, self._limit(self._cells, self._law(), *arguments))
 
 
-def _probes(grid: Discretization) -> np.ndarray:
-    """From the nodes to the points of the rules, and to what the facets leave of the mean.
+def _remainder(grid: Discretization, probes: np.ndarray) -> np.ndarray:
+    """From the nodes to the state that the facets leave of the mean.
 
     The mean is then a convex combination of admissible states, those on the facets among them. That
     bounds the step from below (Zhang and Shu, Proc. R. Soc. A 467, 2011).
     """
-    inside, rule = grid.basis(grid.rule.points)[0], grid.facet_rule
-    on_facets = grid.basis(rule.points.reshape(-1, grid.dim))[0]
+    (inside, on_facets), rule = np.split(probes, [len(grid.rule.points)]), grid.facet_rule
     mean = np.average(inside, axis=0, weights=grid.rule.weights)
     edge = np.average(on_facets, axis=0, weights=np.tile(rule.weights, len(rule.points)))
     points = (grid.degree + 4) // 2  # of a Gauss-Lobatto rule, whose end has this weight:
     share = 1 / (points * (points - 1))
-    probes = np.vstack([inside, on_facets, (mean - share * edge) / (1 - share)])
-    return np.where(abs(probes) > 1e-14, probes, 0.0)
+    return (mean - share * edge) / (1 - share)
 
 
 class _Continuous(Positivity):

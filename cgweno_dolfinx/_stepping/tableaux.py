@@ -141,9 +141,10 @@ def default_integrator(parameters: Parameters, traits: Traits) -> str:
         return "rk5"
     if not is_sharp:
         return f"ssprk{degree + 1}"
-    may_gain = (parameters.split or parameters.stride > 1) and traits.terms.grid.dim > 1
-    if may_gain and _only_flux_sets_steps(traits.terms):
-        return "rk94" if parameters.split else "ssprk4"
+    grid = traits.terms.grid
+    may_gain = (parameters.split or parameters.stride > 1) and grid.dim > 1
+    if may_gain and _only_flux_sets_steps(traits.terms):  # upwind DG has a disc of eigenvalues
+        return "rk94" if parameters.split and grid.joints is None else "ssprk4"
     return "rk4"
 
 

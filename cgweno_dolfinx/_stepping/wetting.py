@@ -66,12 +66,15 @@ class Wetting:
             kernels.brake(self._roughness, dry, self.length, self._u.owned, result.owned)
 
     def finish(self) -> None:
-        """Pay the debts from the nearest water, and give thin water the velocity that it had."""
+        """Pay the debts from the nearest water, and let all keep the velocity that the view has.
+
+        Were the momentum of that water to stay behind, it would drive a draining film ever faster.
+        """
         shore, shares, sums = self._shore, self._shares, self._sums
         shore.look()
         sums.array.fill(0.0)
         vectors = self._u.array, shore.view.array, sums.array
-        kernels.steady(shares.dofs, self._rows, shares.masses, shore.scales, *vectors)
+        kernels.add_velocities(shares.dofs, self._rows, shares.masses, shore.scales, *vectors)
         sums.add_to_owners()
         self._limiter(*value_range(self._grid.comm, shares.u))
         self._u.owned[:, 1:] = sums.owned * (self._u.owned[:, :1] / self._counts)
