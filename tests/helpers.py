@@ -29,6 +29,7 @@ ROOT = Path(__file__).parents[1]
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CELLS = tuple(DIMENSION)
 BACKENDS = ("kernels", "forms")
+BASES = ("gauss-lobatto", "DG")
 PRESETS = {"published": cgweno.Scheme(), "sharp": cgweno.Scheme.sharp()}
 SIDES = {
     "left": lambda x: np.isclose(x[0], 0),
@@ -79,15 +80,17 @@ def curved(mesh):
 
 
 def function(mesh, degree, values, basis="gauss-lobatto"):
-    """A list of values or functions gives a system."""
+    """A list of values or functions gives a system. The basis may be "DG"."""
+    if basis == "DG":
+        space = fem.functionspace(mesh, ("DG", degree))
+    else:
+        space = cgweno.create_space(mesh, degree, basis)
     if isinstance(values, list):
-        u = fem.Function(
-            blocked(cgweno.create_space(mesh, degree, basis), (len(values),)), name="u"
-        )
+        u = fem.Function(blocked(space, (len(values),)), name="u")
         for column, part in zip(columns(u), values, strict=True):
             column[:] = function(mesh, degree, part, basis).x.array
         return u
-    u = fem.Function(cgweno.create_space(mesh, degree, basis), name="u")
+    u = fem.Function(space, name="u")
     u.interpolate(values if callable(values) else lambda x: np.full_like(x[0], values))
     return u
 
@@ -135,9 +138,12 @@ def integrals(u, weight=1):
 
 def profile(u, component=0):
     """The nodes of a line in order, and their values, on all ranks."""
-    x = u.function_space.tabulate_dof_coordinates()[: len(Ghosted.of(u).owned), 0]
-    pairs = np.vstack(WORLD.allgather(np.column_stack([x, Ghosted.of(u).owned[:, component]])))
-    return pairs[pairs[:, 0].argsort()].T
+    x, dofs = u.function_space.tabulate_dof_coordinates()[:, 0], u.function_space.dofmap.list
+    middles, count = np.empty_like(x), len(Ghosted.of(u).owned)
+    middles[dofs] = x[dofs].mean(axis=1, keepdims=True)  # to order the two sides of a DG jump
+    rows = np.column_stack([x, Ghosted.of(u).array[:, component], x + 1e-6 * middles])
+    rows = np.vstack(WORLD.allgather(rows[:count]))
+    return rows[rows[:, 2].argsort(), :2].T
 
 
 @kernel
@@ -245,6 +251,11 @@ def mostly_slow(cases, fast):
         )
         for case in cases
     ]
+
+
+def spaces(*fast):
+    """Runs a test in CG and in DG; the latter in the slow tests, unless it is named."""
+    return pytest.mark.parametrize("basis", mostly_slow(BASES, [BASES[0], *fast]))
 
 
 def elements(*fast, cells=CELLS, degrees=(1, 2, 3, 4)):

@@ -75,8 +75,7 @@ def test_scheme_is_frozen_and_keyword_only():
 @pytest.mark.parametrize(
     "element",
     [
-        ("DG", 1),
-        ("DG", 0),
+        basix.ufl.element("DG", "triangle", 2, lagrange_variant=basix.LagrangeVariant.legendre),
         ("Lagrange", 1, (2, 2)),
         ("RT", 1),
         ("CR", 1),
@@ -86,7 +85,7 @@ def test_scheme_is_frozen_and_keyword_only():
     ids=str,
 )
 def test_space(element):
-    with pytest.raises(ValueError, match="scalar, continuous space"):
+    with pytest.raises(ValueError, match="use a space such as"):
         Solver(drift(2), fem.Function(fem.functionspace(box("triangle"), element)))
 
 

@@ -11,7 +11,6 @@ from cgweno_dolfinx import Checkpoint, ConservationLaw, Scheme, Solver, l1_error
 from helpers import (
     CELLS,
     DIMENSION,
-    WORLD,
     box,
     burgers,
     distance,
@@ -22,7 +21,9 @@ from helpers import (
     jittered,
     mass,
     mostly_slow,
+    profile,
     rough,
+    spaces,
     stepped,
     wave,
 )
@@ -31,14 +32,6 @@ from studies.cases import solve, unstructured
 pytestmark = pytest.mark.filterwarnings("error:the limiter")
 transport = ConservationLaw.transport
 DEGREES = (1, 2, 3, 4)
-
-
-def along_x(u):
-    """The nodes of an interval mesh and the values there, in order, from all ranks."""
-    owned = u.function_space.dofmap.index_map.size_local
-    x = np.concatenate(WORLD.allgather(u.function_space.tabulate_dof_coordinates()[:owned, 0]))
-    values = np.concatenate(WORLD.allgather(u.x.array[:owned]))
-    return np.sort(x), values[np.argsort(x)]
 
 
 def variation(values):
@@ -55,16 +48,17 @@ def run(law, u, t_end, scheme=None, **options):
 
 @pytest.mark.parametrize("degree", DEGREES)
 @pytest.mark.parametrize("seed", mostly_slow(range(10, 22), fast=[10, 11]))
-def test_random_stairs_stay_monotone(seed, degree):
+@spaces("DG")
+def test_random_stairs_stay_monotone(seed, degree, basis):
     random = np.random.default_rng(seed)
     count, n = random.integers(2, 7), int(random.choice([240, 360])) // degree
     edges = (np.arange(count) + random.uniform(0.3, 0.7, count)) / count
     levels, t_end = 0.1 + 0.15 * random.permutation(6)[:count], random.uniform(0.05, 1)
     mesh = jittered(box("interval", n, True), n) if seed % 3 == 0 else box("interval", n, True)
-    u = function(mesh, degree, lambda x: levels[np.searchsorted(edges, x[0]) % count])
+    u = function(mesh, degree, lambda x: levels[np.searchsorted(edges, x[0]) % count], basis)
     run(drift(1), u, t_end, Scheme.sharp((0, 1) if seed % 2 else None))
 
-    x, values = along_x(u)
+    x, values = profile(u)
     assert variation(values) < 1.03 * variation(levels)
     tolerance = 0.005 * abs(np.diff(levels, append=levels[0])).max()
     middles = edges - np.diff(edges, prepend=edges[-1] - 1) / 2
@@ -81,10 +75,11 @@ def nested_discs(x, dim):
 
 @elements(("triangle", 1), ("quadrilateral", 3), ("tetrahedron", 2), ("hexahedron", 1))
 @pytest.mark.parametrize("bounds", mostly_slow([None, [0, 1]], fast=[None]))
-def test_nested_discs_keep_their_range_and_mass(cell, degree, bounds):
+@spaces()
+def test_nested_discs_keep_their_range_and_mass(cell, degree, bounds, basis):
     dim = DIMENSION[cell]
     n = max(3, {1: 120, 2: 48, 3: 12}[dim] // degree)
-    u = function(jittered(box(cell, n, True), n), degree, lambda x: nested_discs(x, dim))
+    u = function(jittered(box(cell, n, True), n), degree, lambda x: nested_discs(x, dim), basis)
     before = mass(u)
     least, most = run(drift(dim), u, 0.3, Scheme.sharp(bounds))
     assert least > 0.3 - 1e-3 and most < 0.8 + 1e-3
@@ -133,9 +128,10 @@ def test_they_hide_no_instability_of_a_given_step(factor, degree):
     ("flux", "left", "right"), [(lambda u: u * (1 - u), 0.1, 0.6), (lambda u: u**3 / 3, 1.0, -1.0)]
 )
 @pytest.mark.parametrize("degree", [1, 3])
-def test_shocks_do_not_overshoot(flux, left, right, degree):
+@spaces("DG")
+def test_shocks_do_not_overshoot(flux, left, right, degree, basis):
     u = function(
-        box("interval", 120 // degree), degree, lambda x: np.where(x[0] < 0.4, left, right)
+        box("interval", 120 // degree), degree, lambda x: np.where(x[0] < 0.4, left, right), basis
     )
     least, most = run(ConservationLaw(lambda u, x, t: flux(u)), u, 0.4)
     assert most - least < 1.001 * abs(left - right)
@@ -221,10 +217,11 @@ CHANGES = {
 
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[1, 4]))
 @pytest.mark.parametrize("name", CHANGES)
-def test_smooth_rises_and_falls_are_not_clipped(name, degree):
+@spaces()
+def test_smooth_rises_and_falls_are_not_clipped(name, degree, basis):
     (law, periodic, exact), errors = CHANGES[name], []
     for local_bounds in True, False:
-        u = function(box("interval", 64, periodic), degree, lambda x: ripple(x[0]))
+        u = function(box("interval", 64, periodic), degree, lambda x: ripple(x[0]), basis)
         Solver(law, u, Scheme.sharp(local_bounds=local_bounds)).run(0.4)
         errors.append(l1_error(u, lambda x: exact(ripple, x[0])))
     # Degree 1 cannot tell a peak from a front, and so flattens it by O(h^2).
@@ -232,7 +229,7 @@ def test_smooth_rises_and_falls_are_not_clipped(name, degree):
 
 
 def assert_clean(u, exact, overshoot=0.005):
-    values, right = along_x(u)[1], exact(np.linspace(0, 1, 2001))
+    values, right = profile(u)[1], exact(np.linspace(0, 1, 2001))
     slack = overshoot * np.ptp(right)
     assert right.min() - slack < values.min() and values.max() < right.max() + slack
     assert variation(values) < (1.025 + overshoot) * variation(right)
@@ -241,9 +238,10 @@ def assert_clean(u, exact, overshoot=0.005):
 
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[1, 3]))
 @pytest.mark.parametrize("name", CHANGES)
-def test_fronts_that_rise_or_fall_are_clean(name, degree):
+@spaces()
+def test_fronts_that_rise_or_fall_are_clean(name, degree, basis):
     law, periodic, exact = CHANGES[name]
-    u = function(box("interval", 240 // degree, periodic), degree, lambda x: block(x[0]))
+    u = function(box("interval", 240 // degree, periodic), degree, lambda x: block(x[0]), basis)
     Solver(law, u, Scheme.sharp()).run(0.4)
     # On a slope, the bounds are as wide as the slope over the cells around.
     assert_clean(u, lambda x: exact(block, x), 0.015 if name == "uneven compression" else 0.005)
@@ -274,9 +272,10 @@ FRONTS = {
 @pytest.mark.ranks
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[2]))
 @pytest.mark.parametrize("name", FRONTS)
-def test_new_levels_enter_cleanly(name, degree):
+@spaces()
+def test_new_levels_enter_cleanly(name, degree, basis):
     law, exact = FRONTS[name]
-    u = function(box("interval", 240 // degree), degree, lambda x: block(x[0]))
+    u = function(box("interval", 240 // degree), degree, lambda x: block(x[0]), basis)
     Solver(law, u, Scheme.sharp()).run(0.4)
     # Where a source ends, the bounds are wider by what it adds in a step.
     assert_clean(u, exact, 0.01 if name == "a patch of source" else 0.005)
@@ -300,9 +299,10 @@ def test_an_inflow_value_counts_only_where_the_flow_enters():
 
 @pytest.mark.parametrize("degree", mostly_slow([1, 3], fast=[1]))
 @pytest.mark.parametrize("power", [1, 2])
-def test_mass_piles_up_where_the_velocity_jumps(power, degree):
+@spaces()
+def test_mass_piles_up_where_the_velocity_jumps(power, degree, basis):
     """The flux is the same on both sides, with the velocity of a Function that changes."""
-    u = function(box("interval", 120 // degree), degree, 1.0)
+    u = function(box("interval", 120 // degree), degree, 1.0, basis)
     velocity = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)))
     velocity.x.array[:] = 1.0
     law = ConservationLaw(lambda u, x, t: velocity * u**power, inflow=1.0)
@@ -325,7 +325,7 @@ def test_a_source_between_the_nodes_stays_in_its_place():
 
     u = function(box("interval", 20), 1, 0.0)
     Solver(transport(0.0, source=source), u, Scheme.sharp()).run(1.0, dt=0.01)
-    x, values = along_x(u)
+    x, values = profile(u)
     assert mass(u) == pytest.approx(0.05) and values[abs(x - 0.525) < 0.03].min() > 0.4
 
 

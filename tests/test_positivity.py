@@ -124,7 +124,7 @@ def test_lost_positivity_stops_the_run_and_names_what_to_use():
         pressure=lambda x: 1e-6 + (np.linalg.norm(x - 1 / 3, axis=0) < 0.01),
     )
     before = u.x.array.copy()
-    with pytest.raises(FloatingPointError, match=r"positivity was lost.*degree 1.*hexahedra"):
+    with pytest.raises(FloatingPointError, match=r"positivity was lost.*DG space"):
         Solver(AIR, u, Scheme.sharp()).run(0.1)
     assert (u.x.array == before).all()
 

@@ -24,14 +24,16 @@ from helpers import (
     mass,
     mostly_slow,
     rough,
+    spaces,
     stepped,
 )
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("cell", CELLS)
-def test_mass_is_conserved(cell):
-    u = function(box(cell, periodic=True), 2, rough)
+@spaces("DG")
+def test_mass_is_conserved(cell, basis):
+    u = function(box(cell, periodic=True), 2, rough, basis)
     before = mass(u)
     stepped(Solver(burgers(DIMENSION[cell]), u), 10)
     assert mass(u) == pytest.approx(before, abs=1e-11)
@@ -39,9 +41,10 @@ def test_mass_is_conserved(cell):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("method", ["cg", "vms", "ho", "lo", "weno"])
-def test_mass_is_conserved_with_the_kpp_flux(method, backend):
+@spaces()
+def test_mass_is_conserved_with_the_kpp_flux(method, backend, basis):
     law = ConservationLaw(lambda u, x, t: ufl.as_vector([ufl.sin(u), ufl.cos(u)]))
-    u = function(box("quadrilateral", periodic=True), 2, lambda x: 10 * rough(x))
+    u = function(box("quadrilateral", periodic=True), 2, lambda x: 10 * rough(x), basis)
     before = mass(u)
     stepped(Solver(law, u, Scheme(method=method), backend=backend), 10)
     assert mass(u) == pytest.approx(before, abs=1e-11)
@@ -49,8 +52,9 @@ def test_mass_is_conserved_with_the_kpp_flux(method, backend):
 
 @pytest.mark.parametrize("scheme", [Scheme(), Scheme.sharp((0, 1))], ids=["published", "sharp"])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-def test_mass_is_conserved_on_curved_cells(cell, scheme):
-    u = function(curved(box(cell, periodic=True)), 4, rough)
+@spaces()
+def test_mass_is_conserved_on_curved_cells(cell, scheme, basis):
+    u = function(curved(box(cell, periodic=True)), 4, rough, basis)
     before = mass(u)
     stepped(Solver(drift(2), u, scheme), 10)
     assert mass(u) == pytest.approx(before, abs=1e-11)
@@ -68,9 +72,10 @@ def swirling(x, t):
 @pytest.mark.parametrize("scheme", [Scheme(), Scheme.sharp()], ids=["published", "sharp"])
 @pytest.mark.parametrize("velocity", [rotating, swirling])
 @pytest.mark.parametrize("cell", mostly_slow(CELLS[1:], fast=["quadrilateral"]))
-def test_divergence_free_flux_keeps_a_constant(cell, velocity, scheme):
+@spaces()
+def test_divergence_free_flux_keeps_a_constant(cell, velocity, scheme, basis):
     for mesh in box(cell), distorted(box(cell)):
-        u = function(mesh, 1, 0.7)
+        u = function(mesh, 1, 0.7, basis)
         stepped(Solver(ConservationLaw.transport(velocity), u, scheme), 5)
         assert extremes(u) == pytest.approx((0.7, 0.7), abs=1e-13)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
+from cgweno_dolfinx._equations.shallow_water import velocity_of
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.spaces import blocked
 
@@ -36,7 +37,8 @@ class Water:
     """The terms of ``ShallowWater``.
 
     Attributes:
-        view, outside: The DG Functions of those variables, and of their values beyond a facet.
+        view, outside, start: The DG Functions of those variables; of their values beyond a facet;
+            and of those of the initial data.
         bed, manning: As UFL.
         drain: A Constant, for the caller to set: the greatest rate at which a sink takes the depth.
     """
@@ -49,7 +51,7 @@ class Water:
             )
         self.gravity, self.bed, self.manning = gravity, bed, manning
         space = blocked(grid.broken_space, (grid.dim + 2,))
-        self.view, self.outside = fem.Function(space), fem.Function(space)
+        self.view, self.outside, self.start = (fem.Function(space) for _ in range(3))
         self.drain, self._normal = fem.Constant(grid.mesh, 0.0), ufl.FacetNormal(grid.mesh)
         self._own, self._other = _column(self.view), _column(self.outside)
 
@@ -92,14 +94,27 @@ class Water:
         flux = self._riemann_flux(own, other)
         return flux - self.pressure(own.depth), flux - self.pressure(other.depth)
 
-    def against(self, depth: Any, velocity: Any) -> Any:
-        """The outward flux, for a state outside that stands on the same bed."""
-        return self._riemann_flux(self._own, _Column(depth, velocity)) - self.pressure()
+    def against(self, state: Any | None) -> Any:
+        """The outward flux, for a state outside that stands on the same bed; or for the first one.
+
+        At a shore, depths between the nodes are no guide to rest. So the level decides, as far as
+        it puts the outside depth between the given one and the cell's own.
+        """
+        if state is None:
+            level, (depth, velocity) = self.start[0], _column(self.start)
+        else:
+            depth, velocity = ufl.max_value(state[0], 0), velocity_of(state)
+            level = depth + self.bed
+        least, most = (pick(depth, self._own.depth) for pick in (ufl.min_value, ufl.max_value))
+        return self._against_level(level, least, most, velocity)
 
     def at_outflow(self) -> Any:
         """The outward flux, where ``outside`` holds the cell's means."""
-        depth = ufl.max_value(self.view[len(self.view) - 1] + self.outside[0] - self.view[0], 0)
-        return self.against(ufl.min_value(depth, 2 * self._own.depth), self._other.velocity)
+        return self._against_level(self.outside[0], 0, 2 * self._own.depth, self._other.velocity)
+
+    def _against_level(self, level: Any, least: Any, most: Any, velocity: Any) -> Any:
+        depth = ufl.min_value(ufl.max_value(self._own.depth + (level - self.view[0]), least), most)
+        return self._riemann_flux(self._own, _Column(depth, velocity)) - self.pressure()
 
     def at_wall(self) -> Any:
         """What the flux against the mirror image comes to."""

@@ -13,7 +13,6 @@ from ufl.algorithms import strip_variables
 
 from cgweno_dolfinx._equations.nitsche import Nitsche
 from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
-from cgweno_dolfinx._equations.shallow_water import velocity_of
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._equations.water import Water
@@ -160,8 +159,7 @@ def _of_water(terms: Terms, water: Water, gamma: fem.Function, parts: dict[Part,
             return water.at_outflow()
         if side.outside is None:
             return water.at_wall() if side.supply is None else -water.pressure()
-        outside = seen(side.outside)
-        return water.against(ufl.max_value(outside[0], 0), velocity_of(outside))
+        return water.against(None if side.condition.datum is None else seen(side.outside))
 
     faces = [Face(side.facets, carried(side)) for side in terms.sides]
     if terms.grid.joints is not None:

@@ -17,6 +17,7 @@ from cgweno_dolfinx._simd.linear import Matrices, multiply
 # the cell's velocity; gives the cell all the viscosity; and lets it lose momentum.
 _LOW, _SLOW, _SHORE, _DRAINED = 0.03, 0.1, 0.1, 1e-3
 _UNEVEN = 0.9  # and without which no polynomial of a usual degree reaches zero
+_LIGHT = 0.1  # of the mean weight: the least with which a node counts, as a triangle's vertex must
 _LIFT = 0.1  # of the greatest speed: the most that a cell's velocity changes to keep its momentum
 
 
@@ -74,7 +75,7 @@ def look(
             store(seen[dim + 1], i, depth)
             deepest, shallowest = maximum(deepest, depth), minimum(shallowest, depth)
         thin = maximum(_LOW * deepest, scales.dry)
-        drop = _level(cells.bed[batch], thin, seen[dim + 1], seen[0])
+        drop = _level(cells.bed[batch], cells.weights, thin, state[0], seen[0])
         _mean_velocity(cells, scales, deepest, dim, state, seen)
         store(found[0], batch, _velocity(scales, deepest, size, dim, state, seen))
         store(found[1], batch, minimum(shallowest / maximum(_SHORE * deepest, scales.dry), 1.0))
@@ -85,19 +86,29 @@ def look(
 
 
 @step
-def _level(bed: np.ndarray, thin: np.ndarray, depths: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Dry land counts as no higher than the cell's water. Return the range of the levels."""
-    lowest, rise = splat(np.inf), splat(0.0)
+def _level(
+    bed: np.ndarray, weights: np.ndarray, thin: np.ndarray, depths: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Dry land counts as no higher than the cell's water. Return the range of the levels.
+
+    A lake at rest is stable only if that height is a mean by mass, and if what comes to a dry node,
+    even a debt, changes its level.
+    """
+    lowest, factor, least = splat(np.inf), 1.0 / thin, _LIGHT / len(bed)
     for i in range(len(bed)):
-        store(levels, i, load(bed, i) + load(depths, i))
-        lowest = minimum(lowest, load(levels, i))
-    factor = 1.0 / thin
+        lowest = minimum(lowest, load(bed, i) + maximum(load(depths, i), 0.0))
+    total, area = splat(0.0), splat(0.0)
     for i in range(len(bed)):
-        wetness = minimum(factor * load(depths, i), 1.0)
-        rise = maximum(rise, wetness * wetness * (load(levels, i) - lowest))
+        wetness = minimum(factor * maximum(load(depths, i), 0.0), 1.0)
+        store(levels, i, wetness * wetness)
+        weight = wetness * wetness * max(weights[i], least)
+        total, area = total + weight * (load(bed, i) + load(depths, i) - lowest), area + weight
+    top, low, high = lowest + total / maximum(area, _LIGHT * least), splat(np.inf), splat(-np.inf)
     for i in range(len(bed)):
-        store(levels, i, minimum(load(levels, i), lowest + rise))
-    return rise
+        cut = (1.0 - load(levels, i)) * maximum(load(bed, i) - top, 0.0)
+        store(levels, i, load(bed, i) - cut + load(depths, i))
+        low, high = minimum(low, load(levels, i)), maximum(high, load(levels, i))
+    return high - low
 
 
 @step

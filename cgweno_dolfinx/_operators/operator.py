@@ -57,7 +57,7 @@ class Operator:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
-        for part in self.backend, self.sensing, self.wave_speed:
+        for part in self.wave_speed, self.sensing, self.backend:  # a shore sets what follows reads
             part.refresh()
         self._nu = None
 

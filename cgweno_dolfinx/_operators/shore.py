@@ -13,6 +13,7 @@ from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import Ranges, collective, maxima, value_range
+from cgweno_dolfinx._sensor.settings import ROUND_OFF
 from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._simd.linear import compress
@@ -20,6 +21,7 @@ from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
 
 _DRY, _FILM = 1e-8, 1e-2  # of the greatest depth
+_NO_WATER = 1e-100
 _HASTE = 1.1  # times the greatest wave speed of deeper water: no film is faster
 
 
@@ -35,7 +37,8 @@ class Shore(WaveSpeed):
     def __init__(self, state: State, traits: Traits, metric: Metric, water: Water) -> None:
         super().__init__(state, traits, metric)
         self._grid = grid = state.grid
-        self._gravity, self._state, self.view = water.gravity, state, Ghosted.of(water.view)
+        self._gravity, self.view = float(water.gravity), Ghosted.of(water.view)
+        self._initial, self._start = Ghosted.of(state.initial).array, Ghosted.of(water.start).array
         self.rows = water.view.function_space.dofmap.list[: grid.count]
         # A coordinate tells DOLFINx the mesh, where both are numbers.
         ground = ufl.as_vector([water.bed, water.manning, ufl.SpatialCoordinate(grid.mesh)[0]])
@@ -80,21 +83,27 @@ class Shore(WaveSpeed):
                 if not is_good.all():
                     center = place(grid.geometry.centers[is_good.all(axis=1).argmin()])
                     raise ValueError(f"{name} must be {wanted}; it is not in the cell at {center}")
+        scales = self._scales(self._initial, value_range(grid.comm, self._initial[:, 0])[1])[0]
+        self._look(self._cells, scales, self._initial, self._start, self._found, self._work)
 
     def measure(self, deepest: float) -> Ranges:
         """Take the scales of a step from the state, and from the greatest depth that it may bring.
 
         Returns the range of the level in which the sensor measures.
         """
-        comm, g, (depth, *discharge) = self._grid.comm, self._gravity, self._values.owned.T
-        film, deepest = _FILM * deepest + 1e-100, deepest + 1e-100
+        self.scales, least = self._scales(self._values.owned, deepest)
+        depth = self._values.array[:, 0]
+        low, high = value_range(self._grid.comm, (depth + self.bed)[depth > self.scales.film])
+        return [(0.0, min(max(high - low, least, ROUND_OFF * deepest), deepest))]
+
+    def _scales(self, values: np.ndarray, deepest: float) -> tuple[shore.Scales, float]:
+        """Those of a state; and the height of the waves that its discharge could raise."""
+        g, (depth, *discharge), deepest = self._gravity, values.T, max(deepest, _NO_WATER)
         flows = np.sqrt(sum(part * part for part in discharge))
-        speeds = flows / np.maximum(depth, film) + np.sqrt(g * np.maximum(depth, 0))
-        fastest, flow = maxima(comm, speeds.max(initial=0), flows.max(initial=0))
+        speeds = flows / np.maximum(depth, _FILM * deepest) + np.sqrt(g * np.maximum(depth, 0))
+        fastest, flow = maxima(self._grid.comm, speeds.max(initial=0), flows.max(initial=0))
         fastest = max(fastest, math.sqrt(g * deepest))
-        self.scales = shore.Scales(float(g), _DRY * deepest, film, _HASTE * fastest)
-        low, high = value_range(comm, (depth + self.bed[: len(depth)])[depth > film])
-        return [(0.0, min(max(high - low, flow / fastest, 1e-7 * deepest), deepest))]
+        return shore.Scales(g, _DRY * deepest, _FILM * deepest, _HASTE * fastest), flow / fastest
 
     def look(self) -> None:
         """Bring the view up to date for the state."""

@@ -50,6 +50,18 @@ class Flow(NamedTuple):
         return error / cgweno.l1_error(u, lambda x: 0.0, **rule)
 
 
+def implied_steps(flow: Flow, *case: Any) -> float:
+    """Those of a solver that meets the exact solution's greatest speed everywhere."""
+    x = np.reshape(np.meshgrid(*[np.linspace(0, flow.size, 201)] * flow.dim), (flow.dim, -1))
+    speeds = []
+    for t in np.linspace(0, flow.t_end, 33)[1:]:
+        depth, *discharge = flow.exact(x, t)
+        speeds.append(max(np.linalg.norm(discharge, axis=0) / (depth + 1e-99) + np.sqrt(G * depth)))
+    level = np.array([np.mean(speeds) ** 2 / G] + [0] * flow.dim)
+    still = flow._replace(bed=lambda x: 0 * x[0], start=lambda x, t: np.outer(level, 1 + 0 * x[0]))
+    return flow.t_end / still.solver(*case).step()
+
+
 def _dam_break(deep: float, shallow: float) -> Flow:
     """Stoker's; onto dry land, Ritter's."""
     c, middle, bore = np.sqrt(G * deep), 0.0, np.inf
