@@ -17,6 +17,7 @@ CASES = {
     "peers": peers.study,
     "stage": stage_cost.against_plain_dolfinx,
     "tetrahedra": stage_cost.tetrahedra,
+    "dg": stage_cost.discontinuous,
     "changing": stage_cost.changing_velocity,
     "stiff": media.stiff_cost,
     "cells": stage_cost.other_cells,

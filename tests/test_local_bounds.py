@@ -225,7 +225,10 @@ def test_smooth_rises_and_falls_are_not_clipped(name, degree, basis):
         Solver(law, u, Scheme.sharp(local_bounds=local_bounds)).run(0.4)
         errors.append(l1_error(u, lambda x: exact(ripple, x[0])))
     # Degree 1 cannot tell a peak from a front, and so flattens it by O(h^2).
-    assert errors[0] < (2.5 if degree == 1 else 1.1) * errors[1] < 0.2 * 0.05**degree
+    # DG is the more accurate without them.
+    factor = 1.1 if degree > 1 else 2.5
+    assert errors[0] < (1 + (degree == 1 and basis == "DG")) * factor * errors[1]
+    assert factor * errors[1] < 0.2 * 0.05**degree
 
 
 def assert_clean(u, exact, overshoot=0.005):

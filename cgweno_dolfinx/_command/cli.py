@@ -68,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--degree", type=_positive, default=2, help="default: 2")
         command.add_argument("--method", choices=METHODS, default="weno", help="default: weno")
         command.add_argument("--sharp", action="store_true", help="Scheme.sharp, with any bounds")
+        command.add_argument("--dg", action="store_true", help="discontinuous, on the same cells")
         command.add_argument("--cell-type", help="such as triangle; default: boxes")
         command.add_argument("--t-end", type=float, help="default: the problem's final time")
         command.add_argument("--backend", choices=("auto", "kernels", "forms"), default="auto")
@@ -100,7 +101,7 @@ def _solve(options: argparse.Namespace, dofs: int, callbacks: list) -> dict[str,
         mesh = cgweno.read_mesh(_COMM, options.mesh).mesh
     else:
         mesh = problem.create_mesh(_COMM, degree, dofs, options.cell_type)
-    u = problem.create_solution(mesh, degree, scheme)
+    u = problem.create_solution(mesh, degree, scheme, options.dg)
     solver, sampler = (
         cgweno.Solver(problem.law_on(mesh), u, scheme, backend=options.backend),
         Sampler(u),

@@ -81,9 +81,13 @@ class Problem:
             and (facets == 0) == self.periodic
         )
 
-    def create_solution(self, mesh: dolfinx.mesh.Mesh, degree: int, scheme: Scheme) -> fem.Function:
+    def create_solution(
+        self, mesh: dolfinx.mesh.Mesh, degree: int, scheme: Scheme, is_broken: bool = False
+    ) -> fem.Function:
         """The initial data. A projection overshoots, so a scheme with bounds interpolates."""
-        u = fem.Function(blocked(create_space(mesh, degree), self.shape), name="u")
+        space = create_space(mesh, degree)  # which checks the size
+        space = fem.functionspace(mesh, ("DG", degree)) if is_broken else space
+        u = fem.Function(blocked(space, self.shape), name="u")
         if self.projected and scheme.bounds is None:
             _project(self.initial, u)
         else:
@@ -92,10 +96,12 @@ class Problem:
 
 
 def _project(field: Field, u: fem.Function) -> None:
-    grid, result = Discretization(u.function_space), Ghosted.of(u)
+    grid = Discretization(u.function_space)
+    result = grid.vector()
     x = np.moveaxis(grid.geometry.positions(grid.gauss.points), -1, 0)
     moments = (field(x) * grid.weights(grid.gauss)) @ grid.basis(grid.gauss.points)[0]
     np.add.at(result.array[:, 0], grid.dofs, moments)
     result.add_to_owners()
     SparseMass(Measure(grid), None).solve(result, 0)
-    result.update_ghosts()
+    Ghosted.of(u).owned[:] = result.owned
+    u.x.scatter_forward()

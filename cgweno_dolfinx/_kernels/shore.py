@@ -227,6 +227,29 @@ def add_velocities(
 
 
 @kernel
+def soften(
+    dofs: np.ndarray,
+    masses: np.ndarray,
+    matrix: np.ndarray,
+    wetness: np.ndarray,
+    rates: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """As far as a DG cell is not wet throughout, apply a matrix to its rates; keep their mass."""
+    for cell in range(len(dofs)):
+        for k in range(rates.shape[1] if wetness[cell] < 1 else 0):
+            gain = volume = 0.0
+            for i in range(dofs.shape[1]):
+                change = -rates[dofs[cell, i], k]
+                for j in range(dofs.shape[1]):
+                    change += matrix[i, j] * rates[dofs[cell, j], k]
+                work[i], mass = change, masses[dofs[cell, i]]
+                gain, volume = gain + mass * change, volume + mass
+            for i in range(dofs.shape[1]):
+                rates[dofs[cell, i], k] += (1 - wetness[cell]) * (work[i] - gain / volume)
+
+
+@kernel
 def brake(
     roughness: np.ndarray, dry: float, length: float, u: np.ndarray, rates: np.ndarray
 ) -> None:

@@ -94,10 +94,12 @@ def _sharp(element: Element, waves: Waves) -> Defaults:
         # spare smooth waves. Only on intervals are a Gauss rule and shorter steps cheap.
         (omega, q, weight), is_line = _for_degree(_COUPLED, degree), cell == "interval"
         factor = 0.74 if is_line and waves is Waves.COUPLED else 0.5
-        factor = _for_degree(_BROKEN_FACTOR, degree) if is_broken else factor
+        r = 4.0
+        if is_broken:  # as for the published scheme
+            factor, weight, r = _for_degree(_BROKEN_FACTOR, degree), weight**2, 2 * r
         # Collocation lets water gain energy where its depth varies much within a cell.
         is_gauss = is_line or (waves is Waves.WATER and cell == "quadrilateral")
-        return Defaults(omega, q, weight, 4.0, factor, mass, False, is_gauss, 1 if is_line else 5)
+        return Defaults(omega, q, weight, r, factor, mass, False, is_gauss, 1 if is_line else 5)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
         mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses

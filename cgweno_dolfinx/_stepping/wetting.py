@@ -8,11 +8,13 @@ import numpy as np
 from cgweno_dolfinx._equations.water import Water
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._kernels import shore as kernels
+from cgweno_dolfinx._mass.cellwise import reference_mass
 from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._operators.shore import Shore
 from cgweno_dolfinx._runtime.parallel import Ranges, value_range
 from cgweno_dolfinx._schemes.scheme import Stabilization
+from cgweno_dolfinx._space.spaces import bernstein_values
 from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.limiter import Limiter
 from cgweno_dolfinx._stepping.shares import Shares
@@ -35,7 +37,12 @@ class Wetting:
         self._shares = Shares(setup.terms.measures, state.u).components()[0]
         self._limiter = Limiter(grid, self._shares, Spreading(grid), 0.0, np.inf, keeps_range=True)
         self._sums, self._counts = grid.vector(grid.dim), grid.assemble(np.ones(1)).owned
-        self._rows = shore.rows.astype(np.uint32)
+        self._rows, self._lumping = shore.rows.astype(np.uint32), None
+        if grid.geometry.is_simplex and not grid.lumped and grid.joints is not None:
+            # Water that enters lowers some nodes of such a cell, and at a shore those may be its
+            # only wet ones. With the mass matrix lumped in Bernstein's basis, it raises all.
+            values, mass = bernstein_values(grid.element), reference_mass(grid)
+            self._lumping = values @ values.T @ mass * (len(mass) / mass.sum())
 
     def refresh(self) -> None:
         """Take up the ground, which ``Shore`` has read."""
@@ -61,6 +68,10 @@ class Wetting:
         """Set the owned rows of ``result`` to du/dt."""
         self._water.drain.value = 1 / self.length
         self._operator.unlimited(result, parts, stabilization)
+        if self._lumping is not None:
+            shares, work = self._shares, self._lumping[0].copy()
+            tables = shares.dofs, shares.masses, self._lumping, self._shore.wetness
+            kernels.soften(*tables, result.array, work)
         if self._is_rough and Part.FLUX in parts:
             dry = self._shore.scales.dry
             kernels.brake(self._roughness, dry, self.length, self._u.owned, result.owned)

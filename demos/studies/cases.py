@@ -36,13 +36,13 @@ class Result(NamedTuple):
 
 
 def create(
-    name: str, degree: int, mesh: Any, scheme: cgweno.Scheme, **options: Any
+    name: str, degree: int, mesh: Any, scheme: cgweno.Scheme, dg: bool = False, **options: Any
 ) -> cgweno.Solver:
     """A solver at t = 0. In place of a mesh, a number gives the node spacings of the box's side."""
     problem = PROBLEMS[name]
     mesh = problem.create_mesh(COMM, degree, mesh) if isinstance(mesh, int) else mesh
     return cgweno.Solver(
-        problem.law_on(mesh), problem.create_solution(mesh, degree, scheme), scheme, **options
+        problem.law_on(mesh), problem.create_solution(mesh, degree, scheme, dg), scheme, **options
     )
 
 

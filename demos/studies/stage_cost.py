@@ -90,6 +90,27 @@ def tetrahedra(report: Report) -> None:
     report.fill("tetrahedra", table(header, lines))
 
 
+def discontinuous(report: Report) -> None:
+    lines = []
+    for name, cells, dofs in [
+        ("rotation", ("quadrilateral", "triangle"), 128),
+        ("kpp", ("quadrilateral", "triangle"), 128),
+        ("quadrants", ("quadrilateral", "triangle"), 96),
+        ("rotation-3d", ("hexahedron", "tetrahedron"), 24),
+    ]:
+        for cell in cells:
+            lines.append([name, cell])
+            for p in (2,) if report.quick else (1, 2, 3, 4):
+                mesh = PROBLEMS[name].create_mesh(COMM, p, 6 if report.quick else dofs, cell)
+                scheme = Scheme.sharp(PROBLEMS[name].bounds)
+                cg, dg = (create(name, p, mesh, scheme, is_dg) for is_dg in (False, True))
+                costs = best_costs([stepping(cg), stepping(dg)], report.quick)
+                ratio = costs[1] / costs[0] * dg.u.x.array.size / cg.u.x.array.size
+                stages = [solver.stages / solver.t for solver in (cg, dg)]
+                lines[-1].append(f"**{ratio:.1f}** ({stages[1] / stages[0]:.1f})")
+    report.fill("dg", table(["Problem", "Cells", *(f"p = {p}" for p in (1, 2, 3, 4))], lines))
+
+
 def changing_velocity(report: Report) -> None:
     lines = []
     for cell in "quadrilateral", "triangle", "hexahedron", "tetrahedron":

@@ -117,7 +117,7 @@ def _over_bump(discharge: float, level: float) -> Flow:
         tags = {"in": lambda x: x[0] < 1, "out": lambda x: x[0] > 24}
         return {"inflow": {"in": (u[0], discharge), "out": (level, u[1])}, "facet_tags": tags}
 
-    return Flow(1, 25.0, 400.0, _bump, exact, lambda x, t: [level - _bump(x), 0 * x[0]], ends)
+    return Flow(1, 25.0, 200.0, _bump, exact, lambda x, t: [level - _bump(x), 0 * x[0]], ends)
 
 
 def _bowl(x: np.ndarray) -> np.ndarray:
