@@ -38,6 +38,7 @@ axes = [0.014 * np.arange(count) for count in heights.shape]
 ground = RegularGridInterpolator(axes, heights, bounds_error=False, fill_value=None)
 times, levels = read("Benchmark_2_input.txt", 1).T
 measured = read("output_ch5-7-9.txt", 1) * [1, 0.01, 0.01, 0.01]  # from centimetres
+measured = measured[measured[:, 0] <= 25]
 
 size = np.array([axis[-1] for axis in axes])
 mesh = cgweno.create_box(comm, (0, 0), size, np.ceil(options.cells * size / size[0]))
@@ -66,7 +67,7 @@ cgweno.save_picture(flood, "out/monai.png", title="Depth, t = 17 s")
 solver.run(25.0, callbacks=callbacks)
 
 if comm.rank == 0:
-    rows, measured = np.genfromtxt(log, delimiter=",", names=True), measured[measured[:, 0] <= 25]
+    rows = np.genfromtxt(log, delimiter=",", names=True)
     for name, theirs in zip(gauges, measured.T[1:], strict=True):
         ours = rows[f"{name}_surface"]
         print(

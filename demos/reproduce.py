@@ -5,7 +5,7 @@ python demos/reproduce.py kpp step-bump    some cases at full size
 python demos/reproduce.py --output docs    everything, into the manual
 """
 
-from studies import fronts, gases, media, one_dimension, steady, two_dimensions
+from studies import fronts, gases, media, one_dimension, steady, two_dimensions, water
 from studies.report import run_studies
 
 CASES = {
@@ -25,6 +25,10 @@ CASES = {
     "smith-hutton": media.smith_hutton,
     "blankenbach": media.blankenbach,
     "five-spot": media.five_spot,
+    "water": water.exact_solutions,
+    "ritter": water.ritter,
+    "run-up": water.run_up,
+    "monai": water.monai,
 }
 
 if __name__ == "__main__":

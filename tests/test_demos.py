@@ -130,8 +130,9 @@ def test_four_quadrants(folder):
 
 
 @pytest.mark.slow
-def test_double_mach(folder):
-    demo(folder, "double_mach", "--cells", 24)
+@pytest.mark.parametrize("options", ["--cells 24", "--dg --cells 18"])
+def test_double_mach(folder, options):
+    demo(folder, "double_mach", *options.split())
     last = frames(folder / "out/double_mach.pvd")[0.2]
     x, y, _ = last.points[last["density"] > 4].T
     assert x[y > 0.99].max() == pytest.approx(1 / 6 + 5 / 3**0.5, abs=0.06)
@@ -150,6 +151,35 @@ def test_mach3_cylinder(folder):
 def test_sedov(folder):
     assert figures(demo(folder, "sedov", "--cells", 12), "radius") == pytest.approx(
         [0.1**0.4], rel=0.05
+    )
+
+
+@pytest.mark.parametrize("space", mostly_slow(["Lagrange", "DG"], fast=[]))
+def test_solitary_wave(folder, space):
+    output = demo(folder, "solitary_wave", "--cells", 425, "--space", space)
+    assert figures(output, "run-up") == pytest.approx([0.091], rel=0.05)
+
+
+@pytest.mark.slow
+def test_monai_reads_its_files_and_drives_the_wave(folder):
+    """The real data are not ours to keep. In their place is a flat tank that ends in a cliff."""
+    heights = np.where(np.arange(393) < 385, -0.1, 0.2) * np.ones((244, 1))
+    times = np.arange(451) * 0.05
+    pulse = 0.002 * np.exp(-(((times - 18) / 0.7) ** 2))
+    for name, rows, header in [
+        ("Benchmark_2_Bathymetry.asc.gz", heights, "\n" * 5),
+        ("Benchmark_2_input.txt", np.column_stack([times, pulse]), ""),
+        ("output_ch5-7-9.txt", np.column_stack([times, *[100 * pulse] * 3]), ""),
+    ]:
+        np.savetxt(folder / name, rows, header=f"head{header}", newline="\r\n")
+    output = demo(folder, "monai", folder, "--cells", 30)
+    assert figures(output, "measured") == [0.2] * 3
+    rows = table(folder / "out/monai.csv")
+    t, level = (np.array([float(row[key]) for row in rows]) for key in ("t", "gauge7_surface"))
+    arrival = 18 + 4.521 / np.sqrt(0.981)
+    assert abs(level[t < 18]).max() < 1e-9
+    assert np.interp(arrival + np.array([-0.7, 0]), t, level) == pytest.approx(
+        [7.4e-4, 2e-3], rel=0.15
     )
 
 
@@ -215,11 +245,11 @@ def test_kpp_generator_converges_to_the_stored_reference():
 @pytest.mark.slow
 def test_reproduction_and_benchmark_fill_their_pages(folder):
     launch(ROOT / "demos/reproduce.py", "--quick", "shock", "kpp", "steady", "--output", folder)
-    cases = "ogata-banks", "smith-hutton", "blankenbach", "five-spot"
+    cases = "ogata-banks", "smith-hutton", "blankenbach", "five-spot", "water", "ritter", "run-up"
     launch(ROOT / "demos/reproduce.py", "--quick", *cases, "--output", folder)
     page = (folder / "verification.md").read_text()
     assert "| WENO | 4 |" in page and "Not run." in page and (folder / "images/kpp.png").exists()
-    cases = "skipping", "limits", "peers", "tetrahedra", "changing", "stiff"
+    cases = "skipping", "limits", "peers", "tetrahedra", "changing", "stiff", "dg"
     launch(ROOT / "demos/benchmark.py", "--quick", *cases, "--output", folder)
     page = (folder / "performance.md").read_text()
     assert "| This core |" in page and "| Upwind DG | 1 |" in page and "| tetrahedron | 3 |" in page

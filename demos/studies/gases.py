@@ -26,11 +26,11 @@ class Tube(NamedTuple):
     curves: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def tube(name: str, degree: int, shift: float = 0.0) -> Tube:
+def tube(name: str, degree: int, shift: float = 0.0, dg: bool = False) -> Tube:
     """A node on a jump has the mean state; with a ``shift``, that of one side."""
     problem, scheme = PROBLEMS[name], cgweno.Scheme.sharp()
     shifted = dataclasses.replace(problem, initial=lambda x: problem.initial(x + shift))
-    u = shifted.create_solution(problem.create_mesh(COMM, degree, TUBES[name]), degree, scheme)
+    u = shifted.create_solution(problem.create_mesh(COMM, degree, TUBES[name]), degree, scheme, dg)
     cgweno.Solver(problem.law, u, scheme).run(problem.t_end)
     (low,), (high,), exact = problem.lower, problem.upper, problem.exact(problem.t_end)
     if exact is None:
@@ -53,13 +53,16 @@ def shock_tubes(report: Report) -> None:
         sides = [tube(name, 2, shift).error for shift in (1e-9, -1e-9)]
         rows.append([name, dofs, *(f"{run.error:.2e}" for run in runs)])
         rows[-1] += [f"{runs[1].variation:.3f}", ", ".join(f"{error:.2e}" for error in sides)]
+        rows[-1].append("{:.2e}, {:.3f}".format(*tube(name, 2, dg=True)))
         x, density, exact = runs[1].curves
         axes.plot(x, exact, "k", linewidth=0.7)
         axes.plot(x, density)
         axes.set(title=name, yscale="log" if name == "leblanc" else "linear")
     report.save("shock-tubes", figure)
     header = ["Problem", "Dofs", *(f"p = {p}" for p in (1, 2, 3, 4))]
-    report.fill("shock-tubes", table([*header, "Variation, p = 2", "One-sided, p = 2"], rows))
+    report.fill(
+        "shock-tubes", table([*header, "Variation, p = 2", "One-sided, p = 2", "DG, p = 2"], rows)
+    )
 
 
 def _vortex_mesh(kind: str, cells: int) -> Any:
@@ -73,12 +76,14 @@ def _vortex_mesh(kind: str, cells: int) -> Any:
     return mesh
 
 
-def vortex_order(kind: str, degree: int) -> tuple[float, float]:
+def vortex_order(kind: str, degree: int, dg: bool = False) -> tuple[float, float]:
     """The mean error of the density on the finer of two meshes, and the order between them."""
     problem, scheme, errors, counts = PROBLEMS["vortex"], cgweno.Scheme.sharp(), [], []
-    for dofs in 144, 216:  # on coarser meshes the sensor still acts, which flatters the order
+    for dofs in (
+        (96, 144) if dg else (144, 216)
+    ):  # on coarser meshes the sensor still acts, which flatters the order
         mesh = _vortex_mesh(kind, dofs // degree)
-        u = problem.create_solution(mesh, degree, scheme)
+        u = problem.create_solution(mesh, degree, scheme, dg)
         cgweno.Solver(problem.law, u, scheme).run(0.5)
         errors.append(cgweno.l1_error(u, problem.exact(0.5), component=0) / 14**2)
         counts.append(mesh.topology.index_map(2).size_global)
@@ -88,7 +93,11 @@ def vortex_order(kind: str, degree: int) -> tuple[float, float]:
 def vortex(report: Report) -> None:
     degrees = (1, 2, 3, 4)[: 1 if report.quick else 4]
     rows = [
-        [kind, *("{:.1e} ({:.1f})".format(*vortex_order(kind, degree)) for degree in degrees)]
+        [
+            kind + ", DG" * dg,
+            *("{:.1e} ({:.1f})".format(*vortex_order(kind, p, dg)) for p in degrees),
+        ]
+        for dg in (False, True)
         for kind in VORTEX_MESHES
     ]
     report.fill("vortex", table(["Cells", *(f"p = {degree}" for degree in degrees)], rows))

@@ -18,7 +18,9 @@ from studies.report import Report, table
 from studies.two_dimensions import error_of
 
 _QUADS, _TRIANGLES, _GMSH = "quadrilateral", "triangle", "gmsh"
+_DG, _GMSH_DG = "DG quadrilateral", "DG gmsh"
 _CELLS = {_QUADS: "", _TRIANGLES: ", halved squares", _GMSH: ", gmsh triangles"}
+_CELLS |= {_DG: ", DG", _GMSH_DG: ", gmsh triangles, DG"}
 # For each problem: the error to reach; our elements with their sizes; PyClaw's schemes with theirs.
 _RACES = {
     "rotation": (
@@ -29,22 +31,34 @@ _RACES = {
             (4, _QUADS): (64, 96, 128, 192),
             (2, _TRIANGLES): (64, 80, 96, 128),
             (2, _GMSH): (48, 64, 80, 128),
+            (3, _DG): (63, 90, 108, 144),
+            (2, _GMSH_DG): (48, 64, 80, 112),
         },
         {"MC": (64, 128, 192, 256), "superbee": (64, 96, 128, 192), "WENO5": (64, 128, 176)},
     ),
     "advection-2d": (
         1e-7,
-        {(4, _QUADS): (32, 64, 96), (6, _QUADS): (24, 36, 54, 72), (8, _QUADS): (24, 32, 48, 64)},
+        {
+            (4, _QUADS): (32, 64, 96),
+            (6, _QUADS): (24, 36, 54, 72),
+            (8, _QUADS): (24, 32, 48, 64),
+            (6, _DG): (24, 36, 54, 72),
+        },
         {"MC": (64, 128, 256), "WENO5": (64, 128, 192)},
     ),
     "kpp": (
         0.6,
-        {(1, _QUADS): (128, 256, 384), (2, _QUADS): (128, 256)},
+        {(1, _QUADS): (128, 256, 384), (2, _QUADS): (128, 256), (2, _DG): (128, 256)},
         {"MC": (128, 256), "WENO5": (128, 256)},
     ),
     "vortex": (
         7e-6,
-        {(2, _QUADS): (128, 192, 256), (3, _QUADS): (126, 192, 258), (4, _QUADS): (128, 192, 256)},
+        {
+            (2, _QUADS): (128, 192, 256),
+            (3, _QUADS): (126, 192, 258),
+            (4, _QUADS): (128, 192, 256),
+            (4, _DG): (64, 96, 128),
+        },
         {"MC": (128, 256), "WENO5": (128, 192, 256)},
     ),
 }
@@ -54,12 +68,13 @@ Point = tuple[float, float]
 
 def _ours(problem: str, degree: int, cells: str, dofs: int) -> Point:
     scheme = Scheme.sharp(None if problem == "advection-2d" else PROBLEMS[problem].bounds)
+    dg, cells = cells.startswith("DG"), cells.removeprefix("DG ")
     if cells == _GMSH:
         mesh = unstructured(dofs // degree)
     else:
         mesh = PROBLEMS[problem].create_mesh(COMM, degree, dofs, cells)
-    create(problem, degree, mesh, scheme).step()  # compiles
-    result = solve(problem, degree, mesh, scheme)
+    create(problem, degree, mesh, scheme, dg).step()  # compiles
+    result = solve(problem, degree, mesh, scheme, dg=dg)
     return result.seconds, result.error / 20**2 if problem == "vortex" else error_of(
         problem, result
     )
@@ -107,7 +122,8 @@ def study(report: Report) -> None:
         best = _best([run for _, run in runs], few or _TURNS, _ENOUGH)
         for name in dict(runs):
             points = [point for (own, _), point in zip(runs, best, strict=True) if own == name]
-            axes.loglog(*zip(*points, strict=True), "s--" if "PyClaw" in name else "o-", label=name)
+            style = "s--" if "PyClaw" in name else "^:" if "DG" in name else "o-"
+            axes.loglog(*zip(*points, strict=True), style, label=name)
             seconds = _time_to(target, points)
             reached = f"{seconds:.3f}" if seconds < np.inf else "not reached"
             rows.append([problem, f"{target:g}", name, reached])
