@@ -1,4 +1,4 @@
-"""High-order continuous finite elements with WENO shock capturing, for FEniCSx.
+"""High-order finite elements with WENO shock capturing, for FEniCSx.
 
 The names in ``__all__`` are the public interface. Every module is private.
 """

@@ -72,6 +72,7 @@ class Scheme:
     Attributes:
         method: ``"weno"`` blends ``"ho"`` (gamma = 1) and ``"lo"`` (gamma = 0) with the sensor.
             ``"vms"`` is the nonsymmetric form of ``"ho"``, and ``"cg"`` has no stabilization.
+            A DG space has no high-order term, so there these two and ``"ho"`` are the same.
         omega: The factor on the high-order viscosity.
         q: The exponent in gamma. A larger one gives less viscosity on smooth solutions.
         neighbor_weight: The linear weight of each candidate from a neighbour; the cell's own

@@ -35,7 +35,7 @@ class Solver:
 
     Args:
         law: What to solve.
-        u: The initial data, in a continuous Lagrange space: a scalar, or for a system a vector.
+        u: The initial data, in a Lagrange or a DG space: a scalar, or for a system a vector.
             You may change it, and the law's Functions and Constants, between steps.
         scheme: How to stabilize.
         integrator: ``"ssprk2"``, ``"ssprk3"``, ``"ssprk4"``, ``"rk4"``, ``"rk94"`` or ``"rk5"``.
@@ -45,8 +45,8 @@ class Solver:
             which integrates the source at each node by itself. ``"auto"`` chooses for each step.
         backend: ``"kernels"`` is compiled and fast; ``"forms"`` assembles UFL forms. ``"auto"``
             takes the first wherever it applies, and logs why when it does not.
-        petsc_options: Options for the KSP of the mass solves, without a prefix; and with the
-            prefix ``implicit_``, for that of the implicit stages.
+        petsc_options: Options for the KSP of the mass solves, which DG has none of; and with
+            the prefix ``implicit_``, for that of the implicit stages.
         jit_options: Options for DOLFINx's form compiler.
 
     Attributes:
