@@ -267,6 +267,27 @@ def test_rain_on_a_dry_slope_runs_off_as_the_kinematic_wave_does(basis):
     assert solver.steps < 1000
 
 
+@spaces()
+def test_a_dry_river_fills_from_both_ends_and_finds_its_normal_depth(basis):
+    u = function(box("interval", 10, size=100.0), 2, [0.0, 0.0], basis)
+    depth = (2 * 0.03 / 1e-3**0.5) ** 0.6
+    tags = {"in": lambda x: x[0] < 1, "out": lambda x: x[0] > 99}
+    ends = {"inflow": {"in": (u[0], 2.0), "out": (depth, u[1])}, "facet_tags": tags}
+    river = ShallowWater(bed=lambda x: -1e-3 * x[0], manning=0.03, **ends)
+    Solver(river, u, Scheme.sharp()).run(600.0)
+    assert greatest(columns(u).T - [depth, 2]) < 1e-3
+
+
+@elements(dim=2)
+def test_a_small_wave_stays_small_at_a_shore(cell, degree, basis):
+    def level(x):
+        return 0.02 + 1e-5 * np.exp(-50 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
+
+    solver = flood(jittered(box(cell, 12), 12), degree, basis, level)
+    before = solver.u.x.array.copy()
+    assert greatest(stepped(solver, 600).u.x.array - before) < 2e-5
+
+
 def test_evaporation_takes_nothing_from_dry_land():
     solver = flood(box("interval", 40), 2, CG, 0.5, lambda x: x[0], walls=True, source=(-0.01, 0))
     solver.run(10.0)

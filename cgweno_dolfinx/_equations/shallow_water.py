@@ -80,13 +80,17 @@ class ShallowWater(ConservationLaw):
             return ufl.as_tensor([0 * term, *[term] * (len(u) - 1)])
         if name not in ("inflow", "dirichlet"):
             return term
-        depth, *discharge = term
-        if holds_u(depth) != any(map(holds_u, discharge)):
-            # Only a subcritical flow is set by one of them, so a weir or a dry inlet is critical.
-            across = ufl.dot(ufl.as_vector(discharge), ufl.FacetNormal(u.function_space.mesh))
-            across = ufl.min_value(across, 0) if holds_u(depth) else ufl.max_value(across, 0)
+        depth, *parts = term
+        depth, discharge = ufl.max_value(depth, 0), ufl.as_vector(parts)
+        # Only a subcritical flow is set by one of the two, so a weir or a dry inlet is critical.
+        if (has_level := not holds_u(depth)) == holds_u(discharge):
+            across = ufl.dot(discharge, ufl.FacetNormal(u.function_space.mesh))
+            across = ufl.max_value(across, 0) if has_level else ufl.min_value(across, 0)
             depth = ufl.max_value(depth, (across**2 / self.gravity) ** (1 / 3))
-        return ufl.as_vector([ufl.max_value(depth, 0), *discharge])
+            if has_level:
+                most = self.gravity * depth**3 + _NO_DEPTH
+                discharge *= ufl.sqrt(most / ufl.max_value(ufl.dot(discharge, discharge), most))
+        return ufl.as_vector([depth, *discharge])
 
     def _components(self, name: str, count: int) -> dict[str, int | slice]:
         return {"depth": 0, "discharge": slice(1, count)}

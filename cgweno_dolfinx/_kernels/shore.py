@@ -1,9 +1,8 @@
-"""Shallow water at the nodes: its level and velocity, also where it is thin, and its friction.
+"""The level and the velocity of shallow water at the nodes, also where it is thin.
 
 The state has the columns (depth, discharge), and the view (level, velocity, depth).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,13 @@ from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import any_lane, load, maximum, minimum, splat, sqrt, store
 from cgweno_dolfinx._simd.linear import Matrices, multiply
 
-# Parts of a cell's greatest depth. With less than these, a node fades out of the level; takes on
-# the cell's velocity; gives the cell all the viscosity; and lets it lose momentum.
-_LOW, _SLOW, _SHORE, _DRAINED = 0.03, 0.1, 0.1, 1e-3
-_UNEVEN = 0.9  # and without which no polynomial of a usual degree reaches zero
+# Parts of a cell's greatest depth:
+_LOW = 0.2  # a shallower node fades out of the level, and at half of this is dry
+_EMPTY = 1e-3  # with a lesser mean, the cell's velocity fades out
+_SLOW = 0.1  # a shallower node takes on the cell's velocity
+_SHORE = 0.1  # a shallower node gives the cell all the viscosity
+_UNEVEN = 0.9  # without a shallower node, the polynomial is nowhere near zero
 _LIGHT = 0.1  # of the mean weight: the least with which a node counts, as a triangle's vertex must
-_LIFT = 0.1  # of the greatest speed: the most that a cell's velocity changes to keep its momentum
 
 
 class Cells(NamedTuple):
@@ -76,8 +76,8 @@ def look(
             deepest, shallowest = maximum(deepest, depth), minimum(shallowest, depth)
         thin = maximum(_LOW * deepest, scales.dry)
         drop = _level(cells.bed[batch], cells.weights, thin, state[0], seen[0])
-        _mean_velocity(cells, scales, deepest, dim, state, seen)
-        store(found[0], batch, _velocity(scales, deepest, size, dim, state, seen))
+        freedom = _mean_velocity(cells, scales, deepest, dim, state, seen)
+        store(found[0], batch, _velocity(scales, deepest, freedom, size, dim, state, seen))
         store(found[1], batch, minimum(shallowest / maximum(_SHORE * deepest, scales.dry), 1.0))
         store(found[2], batch, deepest / maximum(maximum(drop, deepest), scales.dry))
         if any_lane(shallowest < _UNEVEN * deepest):
@@ -94,14 +94,14 @@ def _level(
     A lake at rest is stable only if that height is a mean by mass, and if what comes to a dry node,
     even a debt, changes its level.
     """
-    lowest, factor, least = splat(np.inf), 1.0 / thin, _LIGHT / len(bed)
+    lowest, factor, least = splat(np.inf), 2.0 / thin, _LIGHT / len(bed)
     for i in range(len(bed)):
         lowest = minimum(lowest, load(bed, i) + maximum(load(depths, i), 0.0))
     total, area = splat(0.0), splat(0.0)
     for i in range(len(bed)):
-        wetness = minimum(factor * maximum(load(depths, i), 0.0), 1.0)
-        store(levels, i, wetness * wetness)
-        weight = wetness * wetness * max(weights[i], least)
+        wetness = minimum(maximum(factor * load(depths, i) - 1.0, 0.0), 1.0)
+        store(levels, i, wetness)
+        weight = wetness * max(weights[i], least)
         total, area = total + weight * (load(bed, i) + load(depths, i) - lowest), area + weight
     top, low, high = lowest + total / maximum(area, _LIGHT * least), splat(np.inf), splat(-np.inf)
     for i in range(len(bed)):
@@ -132,8 +132,8 @@ def _flatten(cells: Cells, depths: np.ndarray, samples: np.ndarray) -> None:
 @step
 def _mean_velocity(
     cells: Cells, scales: Scales, deepest: np.ndarray, dim: int, state: np.ndarray, seen: np.ndarray
-) -> None:
-    """Put it in the row after the nodes.
+) -> np.ndarray:
+    """Put it in the row after the nodes. Return how far those may have velocities of their own.
 
     Only a DG cell's own totals, debts included, change by its fluxes alone. A continuous cell
     goes by its deeper nodes instead, and so does one whose debts leave it little.
@@ -151,15 +151,21 @@ def _mean_velocity(
             total += cells.weights[i] * weight * load(state[k], i)
         store(seen[k], size, total)
     water = maximum(load(seen[0], size), 0.0)
-    floor = maximum(water, maximum(_DRAINED * deepest, scales.dry))
+    floor = maximum(water, maximum(_EMPTY * deepest, scales.dry))
     for k in range(1, dim + 1):
         store(seen[k], size, load(seen[k], size) * water / (floor * floor))
+    return (
+        minimum(water / maximum(_SLOW * deepest, scales.dry), 1.0)
+        if cells.is_broken
+        else splat(1.0)
+    )
 
 
 @step
 def _velocity(
     scales: Scales,
     deepest: np.ndarray,
+    freedom: np.ndarray,
     size: int,
     dim: int,
     state: np.ndarray,
@@ -174,7 +180,7 @@ def _velocity(
     for i in range(size):
         depth = load(seen[dim + 1], i)
         floor = maximum(depth, thin)
-        volume, square = depth / (floor * floor), splat(0.0)
+        volume, square = freedom * depth / (floor * floor), splat(0.0)
         for k in range(1, dim + 1):
             store(seen[k], i, volume * (load(state[k], i) - depth * load(seen[k], size)))
             square += load(seen[k], i) * load(seen[k], i)
@@ -188,85 +194,3 @@ def _velocity(
             store(seen[k], i, share * load(seen[k], i))
         top = maximum(top, share * speed + sqrt(scales.gravity * depth))
     return top
-
-
-@kernel
-def add_velocities(
-    dofs: np.ndarray,
-    own: np.ndarray,
-    masses: np.ndarray,
-    scales: Scales,
-    u: np.ndarray,
-    view: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Add the view's velocities in each cell to ``sums``; ``dofs`` and ``own`` are (cells, nodes).
-
-    They are lifted so that the cell keeps its momentum, unless it is thin or partly dry.
-    """
-    for cell in range(len(dofs)):
-        water, deepest, shallowest = 0.0, scales.dry, np.inf
-        for i in range(dofs.shape[1]):
-            water += masses[dofs[cell, i]] * view[own[cell, i], u.shape[1]]
-            deepest = max(deepest, u[dofs[cell, i], 0])
-            shallowest = min(shallowest, max(u[dofs[cell, i], 0], 0.0))
-        most = (
-            _LIFT
-            * scales.fastest
-            * min(deepest / scales.film, shallowest / (_DRAINED * deepest), 1.0)
-        )
-        for k in range(1, u.shape[1]):
-            lost = 0.0
-            for i in range(dofs.shape[1]):
-                dof = dofs[cell, i]
-                lost += masses[dof] * (u[dof, k] - u[dof, 0] * view[own[cell, i], k])
-            lift = min(max(lost / water, -most), most) if water > 0 else 0.0
-            for i in range(dofs.shape[1]):
-                dof = dofs[cell, i]
-                sums[dof, k - 1] += view[own[cell, i], k] + lift
-
-
-@kernel
-def soften(
-    dofs: np.ndarray,
-    masses: np.ndarray,
-    matrix: np.ndarray,
-    wetness: np.ndarray,
-    rates: np.ndarray,
-    work: np.ndarray,
-) -> None:
-    """As far as a DG cell is not wet throughout, apply a matrix to its rates; keep their mass."""
-    for cell in range(len(dofs)):
-        for k in range(rates.shape[1] if wetness[cell] < 1 else 0):
-            gain = volume = 0.0
-            for i in range(dofs.shape[1]):
-                change = -rates[dofs[cell, i], k]
-                for j in range(dofs.shape[1]):
-                    change += matrix[i, j] * rates[dofs[cell, j], k]
-                work[i], mass = change, masses[dofs[cell, i]]
-                gain, volume = gain + mass * change, volume + mass
-            for i in range(dofs.shape[1]):
-                rates[dofs[cell, i], k] += (1 - wetness[cell]) * (work[i] - gain / volume)
-
-
-@kernel
-def brake(
-    roughness: np.ndarray, dry: float, length: float, u: np.ndarray, rates: np.ndarray
-) -> None:
-    """Add the friction -roughness |q| q / h^(7/3) to the rates of an Euler step of this length.
-
-    It is explicit, and so of the integrator's order, until that would be unstable; then implicit.
-    Both keep a steady flow.
-    """
-    for node in range(len(rates)):
-        depth, old, new = max(u[node, 0], dry), 0.0, 0.0
-        for k in range(1, u.shape[1]):
-            old += u[node, k] ** 2
-            new += (u[node, k] + length * rates[node, k]) ** 2
-        drag = length * roughness[node] / (depth * depth * np.cbrt(depth))
-        old, new = drag * math.sqrt(old), drag * math.sqrt(new)
-        stiff = min(max(4 * max(old, new) - 1, 0.0), 1.0)
-        lost = stiff * (1 - 2 / (1 + math.sqrt(1 + 4 * new))) if stiff else 0.0
-        for k in range(1, u.shape[1]):
-            free = u[node, k] / length + rates[node, k]
-            rates[node, k] -= lost * free + (1 - stiff) * old * u[node, k] / length

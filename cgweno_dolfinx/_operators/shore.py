@@ -30,6 +30,7 @@ class Shore(WaveSpeed):
 
     Attributes:
         view, rows: Its values, and their rows by cells.
+        scales: Those of the present step.
         bed, manning: Their values at the dofs.
         wetness: For each cell: 1 if it is wet throughout, and 0 if it has a dry node.
     """
@@ -57,13 +58,10 @@ class Shore(WaveSpeed):
             compress([probes]),
             grid.joints is not None,
         )
-        self._found, self._work = (
-            rows(3, count),
-            rows(2, grid.dim + 2, max(grid.element.dim + 1, len(probes))),
-        )
-        self._speeds, self.wetness, self._steepness = self._found.reshape(3, count * LANES)[
-            :, : grid.count
-        ]
+        self._work = rows(2, grid.dim + 2, max(grid.element.dim + 1, len(probes)))
+        self._found = rows(3, count)
+        by_cell = self._found.reshape(3, count * LANES)[:, : grid.count]
+        self._speeds, self.wetness, self._steepness = by_cell
         self._look = Pinned(shore.look)
 
     def refresh(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cgweno_dolfinx._equations.water import Water
 from cgweno_dolfinx._equations.weak_form import Part
-from cgweno_dolfinx._kernels import shore as kernels
+from cgweno_dolfinx._kernels import wetting as kernels
 from cgweno_dolfinx._mass.cellwise import reference_mass
 from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._operators.setup import Setup
@@ -21,6 +21,7 @@ from cgweno_dolfinx._stepping.shares import Shares
 from cgweno_dolfinx._stepping.spreading import Spreading
 
 _ROUND_OFF = 1e-13  # of the greatest depth
+_LUMPED = (1.0, 0.6)  # up to degree 2, and above: there the whole would leave modes undamped
 
 
 class Wetting:
@@ -42,7 +43,9 @@ class Wetting:
             # Water that enters lowers some nodes of such a cell, and at a shore those may be its
             # only wet ones. With the mass matrix lumped in Bernstein's basis, it raises all.
             values, mass = bernstein_values(grid.element), reference_mass(grid)
-            self._lumping = values @ values.T @ mass * (len(mass) / mass.sum())
+            share = _LUMPED[grid.degree > 2]
+            lumping = values @ values.T @ mass * (len(mass) / mass.sum())
+            self._lumping = share * lumping + (1 - share) * np.eye(len(mass))
 
     def refresh(self) -> None:
         """Take up the ground, which ``Shore`` has read."""
