@@ -278,7 +278,6 @@ def least(u):
     return min(value_range(WORLD, values)[0] for values in (rho, pressure))
 
 
-@pytest.mark.ranks
 @pytest.mark.filterwarnings("ignore:.*plain average")
 @elements(("triangle", 3), ("tetrahedron", 2), degrees=(1, 2, 3, 4, 5))
 def test_a_violent_blast_is_positive_at_every_stage_and_conserves(cell, degree):

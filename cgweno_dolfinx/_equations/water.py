@@ -1,8 +1,9 @@
 """The weak form of shallow water, in variables that keep a lake at rest.
 
-They are the level, the velocity and the depth, which ``_kernels.shore`` finds from the state in
-each cell by itself. The pressure and the bed act together, as -g h grad(level). So each flux
-through a facet is taken less the pressure g h^2 / 2 of its own side, and vanishes at rest.
+They are the height that the viscosity smooths, the velocity, the level and the depth, which
+``_kernels.shore`` finds from the state in each cell by itself. The pressure and the bed act
+together, as -g h grad(level). So each flux through a facet is taken less the pressure g h^2 / 2
+of its own side, and vanishes at rest.
 """
 
 from typing import Any, NamedTuple
@@ -29,8 +30,12 @@ class _Column(NamedTuple):
 
 
 def _column(view: Any) -> _Column:
-    _, *velocity, depth = view
+    _, *velocity, _, depth = view
     return _Column(ufl.max_value(depth, 0), ufl.as_vector(velocity))
+
+
+def _level(view: Any) -> Any:
+    return view[len(view) - 2]
 
 
 class Water:
@@ -50,7 +55,7 @@ class Water:
                 f'whose shores are not stable; use ("DG", {grid.degree}), degree 1, or boxes'
             )
         self.gravity, self.bed, self.manning = gravity, bed, manning
-        space = blocked(grid.broken_space, (grid.dim + 2,))
+        space = blocked(grid.broken_space, (grid.dim + 3,))
         self.view, self.outside, self.start = (fem.Function(space) for _ in range(3))
         self.drain, self._normal = fem.Constant(grid.mesh, 0.0), ufl.FacetNormal(grid.mesh)
         self._own, self._other = _column(self.view), _column(self.outside)
@@ -60,7 +65,7 @@ class Water:
         return self._own.conserved, self._other.conserved
 
     def weights(self) -> list[list[Any]]:
-        """From the viscous fluxes of the level and the velocity to those of the state.
+        """From the viscous fluxes of the height and the velocity to those of the state.
 
         Water that they move takes its momentum along, so that a thin layer gains no speed.
         """
@@ -71,7 +76,7 @@ class Water:
 
     def in_cells(self) -> tuple[Any, Any]:
         """The flux and the source."""
-        (depth, velocity), slope = self._own, ufl.grad(self.view)[0, :]
+        (depth, velocity), slope = self._own, ufl.grad(self.view)[len(self.view) - 2, :]
         force = [-self.gravity * depth * part for part in slope]
         return ufl.outer(self._own.conserved, velocity), ufl.as_vector([0, *force])
 
@@ -86,7 +91,7 @@ class Water:
         Both stand on the higher of their beds (Audusse et al., SIAM J. Sci. Comput. 25, 2004).
         """
         jump = self.outside - self.view
-        step = jump[0] - jump[len(jump) - 1]
+        step = _level(jump) - jump[len(jump) - 1]
         own, other = (
             side._replace(depth=ufl.max_value(side.depth - ufl.max_value(rise, 0), 0))
             for side, rise in ((self._own, step), (self._other, -step))
@@ -101,7 +106,7 @@ class Water:
         it puts the outside depth between the given one and the cell's own.
         """
         if state is None:
-            level, (depth, velocity) = self.start[0], _column(self.start)
+            level, (depth, velocity) = _level(self.start), _column(self.start)
         else:
             depth, velocity = ufl.max_value(state[0], 0), velocity_of(state)
             level = depth + self.bed
@@ -110,10 +115,14 @@ class Water:
 
     def at_outflow(self) -> Any:
         """The outward flux, where ``outside`` holds the cell's means."""
-        return self._against_level(self.outside[0], 0, 2 * self._own.depth, self._other.velocity)
+        return self._against_level(
+            _level(self.outside), 0, 2 * self._own.depth, self._other.velocity
+        )
 
     def _against_level(self, level: Any, least: Any, most: Any, velocity: Any) -> Any:
-        depth = ufl.min_value(ufl.max_value(self._own.depth + (level - self.view[0]), least), most)
+        depth = ufl.min_value(
+            ufl.max_value(self._own.depth + (level - _level(self.view)), least), most
+        )
         return self._riemann_flux(self._own, _Column(depth, velocity)) - self.pressure()
 
     def at_wall(self) -> Any:

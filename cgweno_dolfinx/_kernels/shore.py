@@ -1,6 +1,6 @@
 """The level and the velocity of shallow water at the nodes, also where it is thin.
 
-The state has the columns (depth, discharge), and the view (level, velocity, depth).
+The state has the columns (depth, discharge), and the view those of ``_equations.water``.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from cgweno_dolfinx._simd.lanes import any_lane, load, maximum, minimum, splat, 
 from cgweno_dolfinx._simd.linear import Matrices, multiply
 
 # Parts of a cell's greatest depth:
-_LOW = 0.2  # a shallower node fades out of the level, and at half of this is dry
+_LOW, _NONE = 0.08, 0.016  # between these, a node fades out of the level
 _EMPTY = 1e-3  # with a lesser mean, the cell's velocity fades out
 _SLOW = 0.1  # a shallower node takes on the cell's velocity
 _SHORE = 0.1  # a shallower node gives the cell all the viscosity
@@ -61,27 +61,27 @@ def look(
     found: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Fill the view. ``found``, (3, batches, LANES), takes three numbers for each cell.
-
-    They are its wave speed; how far it is wet throughout; and its depth over the range of its
-    level, up to 1.
-    """
+    """Fill the view. ``found``, (2, batches, LANES), takes each cell's wave speed and wetness."""
     state, seen, size, dim = work[0], work[1], cells.dofs.shape[1], u.shape[1] - 1
     for batch in range(len(cells.dofs)):
         gather_columns(u, cells.dofs[batch], state)
         deepest, shallowest = splat(0.0), splat(np.inf)
         for i in range(size):
             depth = maximum(load(state[0], i), 0.0)
-            store(seen[dim + 1], i, depth)
+            store(seen[dim + 2], i, depth)
             deepest, shallowest = maximum(deepest, depth), minimum(shallowest, depth)
         thin = maximum(_LOW * deepest, scales.dry)
-        drop = _level(cells.bed[batch], cells.weights, thin, state[0], seen[0])
+        drop = _level(cells.bed[batch], cells.weights, thin, state[0], seen[dim + 1])
+        # On a slope that falls by more than the depth, to smooth the level would pour water down.
+        pooled = minimum(maximum(2.0 - drop / maximum(deepest, scales.dry), 0.0), 1.0)
+        for i in range(size):
+            depth = load(state[0], i)
+            store(seen[0], i, depth + pooled * (load(seen[dim + 1], i) - depth))
         freedom = _mean_velocity(cells, scales, deepest, dim, state, seen)
         store(found[0], batch, _velocity(scales, deepest, freedom, size, dim, state, seen))
-        store(found[1], batch, minimum(shallowest / maximum(_SHORE * deepest, scales.dry), 1.0))
-        store(found[2], batch, deepest / maximum(maximum(drop, deepest), scales.dry))
+        store(found[1], batch, minimum(shallowest / maximum(_SHORE * deepest, scales.dry), pooled))
         if any_lane(shallowest < _UNEVEN * deepest):
-            _flatten(cells, seen[dim + 1], state[0])
+            _flatten(cells, seen[dim + 2], state[0])
         scatter_columns(seen, cells.own[batch], view)
 
 
@@ -94,14 +94,14 @@ def _level(
     A lake at rest is stable only if that height is a mean by mass, and if what comes to a dry node,
     even a debt, changes its level.
     """
-    lowest, factor, least = splat(np.inf), 2.0 / thin, _LIGHT / len(bed)
+    lowest, factor, least = splat(np.inf), _LOW / (_LOW - _NONE) / thin, _LIGHT / len(bed)
     for i in range(len(bed)):
         lowest = minimum(lowest, load(bed, i) + maximum(load(depths, i), 0.0))
     total, area = splat(0.0), splat(0.0)
     for i in range(len(bed)):
-        wetness = minimum(maximum(factor * load(depths, i) - 1.0, 0.0), 1.0)
-        store(levels, i, wetness)
-        weight = wetness * max(weights[i], least)
+        wetness = minimum(maximum(factor * load(depths, i) - _NONE / (_LOW - _NONE), 0.0), 1.0)
+        store(levels, i, wetness * wetness)
+        weight = wetness * wetness * max(weights[i], least)
         total, area = total + weight * (load(bed, i) + load(depths, i) - lowest), area + weight
     top, low, high = lowest + total / maximum(area, _LIGHT * least), splat(np.inf), splat(-np.inf)
     for i in range(len(bed)):
@@ -142,12 +142,12 @@ def _mean_velocity(
     net, gross = splat(0.0), splat(1e-300)
     for i in range(size if cells.is_broken else 0):
         net += cells.weights[i] * load(state[0], i)
-        gross += abs(cells.weights[i]) * load(seen[dim + 1], i)
+        gross += abs(cells.weights[i]) * load(seen[dim + 2], i)
     trust = minimum(maximum(2.0 * net / gross, 0.0), 1.0)
     for k in range(dim + 1):
         total = splat(0.0)
         for i in range(size):
-            weight = trust + (1.0 - trust) * factor * load(seen[dim + 1], i)
+            weight = trust + (1.0 - trust) * factor * load(seen[dim + 2], i)
             total += cells.weights[i] * weight * load(state[k], i)
         store(seen[k], size, total)
     water = maximum(load(seen[0], size), 0.0)
@@ -178,7 +178,7 @@ def _velocity(
     thin = maximum(_SLOW * deepest, scales.dry)
     top, spread = splat(0.0), sqrt(scales.gravity * maximum(deepest, scales.dry))
     for i in range(size):
-        depth = load(seen[dim + 1], i)
+        depth = load(seen[dim + 2], i)
         floor = maximum(depth, thin)
         volume, square = freedom * depth / (floor * floor), splat(0.0)
         for k in range(1, dim + 1):

@@ -28,7 +28,7 @@ def add_velocities(
     for cell in range(len(dofs)):
         water, deepest, shallowest = 0.0, scales.dry, np.inf
         for i in range(dofs.shape[1]):
-            water += masses[dofs[cell, i]] * view[own[cell, i], u.shape[1]]
+            water += masses[dofs[cell, i]] * view[own[cell, i], view.shape[1] - 1]
             deepest = max(deepest, u[dofs[cell, i], 0])
             shallowest = min(shallowest, max(u[dofs[cell, i], 0], 0.0))
         wetness = min(deepest / scales.film, shallowest / (_DRAINED * deepest), 1.0)

@@ -54,6 +54,7 @@ class Masses:
             scheme.mass == "lumped" or min(map(_least_share, self.measures)) > _LEAST_ROW_SUM
         )
         may_twist = lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
+        may_twist &= traits.terms.water is None  # its shores are stable only with a diagonal mass
         twisted = may_twist and grid.irregularity() > _IRREGULAR
         lumped &= not twisted or (grid.joints is None and all(m.is_cellwise for m in self.measures))
         self.is_twisted = twisted and lumped

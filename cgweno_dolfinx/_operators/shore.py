@@ -32,7 +32,7 @@ class Shore(WaveSpeed):
         view, rows: Its values, and their rows by cells.
         scales: Those of the present step.
         bed, manning: Their values at the dofs.
-        wetness: For each cell: 1 if it is wet throughout, and 0 if it has a dry node.
+        wetness: For each cell: 1 if it is wet throughout; 0 if it has a dry node, or is a sheet.
     """
 
     def __init__(self, state: State, traits: Traits, metric: Metric, water: Water) -> None:
@@ -58,10 +58,9 @@ class Shore(WaveSpeed):
             compress([probes]),
             grid.joints is not None,
         )
-        self._work = rows(2, grid.dim + 2, max(grid.element.dim + 1, len(probes)))
-        self._found = rows(3, count)
-        by_cell = self._found.reshape(3, count * LANES)[:, : grid.count]
-        self._speeds, self.wetness, self._steepness = by_cell
+        self._work = rows(2, grid.dim + 3, max(grid.element.dim + 1, len(probes)))
+        self._found = rows(2, count)
+        self._speeds, self.wetness = self._found.reshape(2, count * LANES)[:, : grid.count]
         self._look = Pinned(shore.look)
 
     def refresh(self) -> None:
@@ -121,6 +120,6 @@ class Shore(WaveSpeed):
         )
 
     def viscosity(self, t: float, whole: Ranges) -> np.ndarray:
-        """Where the level falls by more than the depth, less; or it would pour down the slope."""
+        """nu for the view as it is."""
         np.maximum(self.peaks, self._speeds, out=self.peaks)
-        return self._speeds * self.lengths * self._steepness
+        return self._speeds * self.lengths

@@ -79,9 +79,7 @@ def _vortex_mesh(kind: str, cells: int) -> Any:
 def vortex_order(kind: str, degree: int, dg: bool = False) -> tuple[float, float]:
     """The mean error of the density on the finer of two meshes, and the order between them."""
     problem, scheme, errors, counts = PROBLEMS["vortex"], cgweno.Scheme.sharp(), [], []
-    for dofs in (
-        (96, 144) if dg else (144, 216)
-    ):  # on coarser meshes the sensor still acts, which flatters the order
+    for dofs in 144, 216:  # on coarser meshes the sensor still acts, which flatters the order
         mesh = _vortex_mesh(kind, dofs // degree)
         u = problem.create_solution(mesh, degree, scheme, dg)
         cgweno.Solver(problem.law, u, scheme).run(0.5)
@@ -98,6 +96,6 @@ def vortex(report: Report) -> None:
             *("{:.1e} ({:.1f})".format(*vortex_order(kind, p, dg)) for p in degrees),
         ]
         for dg in (False, True)
-        for kind in VORTEX_MESHES
+        for kind in VORTEX_MESHES[: 2 if dg else None]
     ]
     report.fill("vortex", table(["Cells", *(f"p = {degree}" for degree in degrees)], rows))
