@@ -52,7 +52,7 @@ from helpers import (
     table,
     wave,
 )
-from studies.cases import unstructured
+from studies.cases import solve, unstructured
 
 transport = ConservationLaw.transport
 
@@ -318,6 +318,15 @@ def test_a_shock_tube():
     assert (
         l1_error(u, lambda x: AIR.riemann(left, right, (x[0] - 0.5) / 0.2)[0], component=0) < 3e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_sensor_leaves_a_coarse_vortex_alone():
+    sharp, plain = (
+        solve("vortex", 4, 128, Scheme.sharp(method=m), dg=True) for m in ("weno", "cg")
+    )
+    assert sharp.error < 1.5 * plain.error
 
 
 def test_other_bases_keep_their_bounds():

@@ -28,7 +28,7 @@ class ShallowWater(ConservationLaw):
     Attributes:
         gravity: The acceleration.
         bed: Its height: a number, UFL, a Function, or ``bed(x)``. It is taken at the nodes of u.
-        manning: The coefficient n of the friction -g n^2 |q| q / h^(7/3), given likewise.
+        manning: The coefficient n of the friction ``-g n^2 |q| q / h^(7/3)``, given likewise.
     """
 
     flux: Callable[[Any, Any, Any], Any] = dataclasses.field(init=False, repr=False)

@@ -14,6 +14,8 @@ from cgweno_dolfinx._sensor.settings import ROUND_OFF, Settings, stencil
 from cgweno_dolfinx._sensor.weno import WenoSensor
 from cgweno_dolfinx._space.state import State
 
+_LEAST_JUMP = 0.3  # of what a front must have; from twice this, it counts in full
+
 
 class Sensing:
     """The sensor that sets gamma, and the WENO sensor that local bounds need with any method.
@@ -41,7 +43,7 @@ class Sensing:
         self._is_local = [indicator in positive for indicator in indicators]
         self._sets_discord = sets_gamma and indicators == components
 
-        self._nodal = self._fluxes = None
+        self._nodal = self._fluxes = self._own = None
         values, dofs = state.values.array, grid.dofs
         self.shore, self._reads_level = shore, shore is not None and terms.indicator is None
         if shore is not None and self._reads_level:
@@ -52,6 +54,8 @@ class Sensing:
                 rows = terms.split(terms.flux)
                 fluxes = [node for k in self._columns for node in terms.graphs("flux", rows[k])]
                 self._fluxes = terms.nodal(fluxes + terms.translate(terms.wave_speed))
+                if grid.joints is not None:
+                    self._own = terms.nodal(indicators + fluxes + terms.translate(terms.wave_speed))
         else:
             self._nodal, self._columns = terms.nodal(indicators), list(range(len(indicators)))
             self._values = np.zeros((*dofs.shape, len(indicators)))
@@ -77,7 +81,7 @@ class Sensing:
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
-        for nodal in self._nodal, self._fluxes:
+        for nodal in self._nodal, self._fluxes, self._own:
             if nodal is not None:
                 nodal.refresh()
 
@@ -121,14 +125,30 @@ class Sensing:
             return
         if self._nodal is not None:
             self._nodal.extremes(t, self._values)
+        shares = None if self._own is None else self._front_shares(self._own.extremes(t))
         for k, settings in enumerate(self._settings):
-            self._sensor(settings, self._spare if k else gamma)
+            self._sensor(settings, own := self._spare if k else gamma)
+            if shares is not None:
+                own[:] = 1 - shares[k] * (1 - own)
             if k:
                 np.minimum(gamma, self._spare, out=gamma)
             if self._sets_discord and self._weno is not None:
                 self._discords[k] = self._weno.discord
         if self.shore is not None:
             np.minimum(gamma, self.shore.wetness, out=gamma)
+
+    def _front_shares(self, extremes: np.ndarray) -> np.ndarray:
+        """How far each indicator could have a front in each DG cell.
+
+        Across one, its jump times the wave speed is at least its flux's. In a swirl it is far less,
+        and viscosity on the flux would open jumps there, on which the sensor would then feed.
+        """
+        count, changes = len(self._columns), extremes[:-1, 1] - extremes[:-1, 0]
+        axes = len(changes) // count - 1
+        needed = changes[count:].reshape(count, axes, changes.shape[1]).max(axis=1)
+        with np.errstate(all="ignore"):
+            ratios = changes[:count] * extremes[-1, 1] / (_LEAST_JUMP * needed)
+        return np.fmax(np.fmin(ratios - 1, 1), 0)
 
     def discords(self) -> np.ndarray:
         """The WENO sensor's discord, (components, owned cells), as of the last stage or later."""
