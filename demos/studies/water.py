@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 from studies.cases import COMM, curve, samples
 from studies.media import run_demo
@@ -94,15 +95,16 @@ def monai(report: Report) -> None:
         panels[name].set(xlim=(10, 25), ylabel=f"Gauge {name[-1]}, cm")
         panels["flood"].annotate(f"\N{BULLET} {name[-1]}", place, va="center", color="white")
     panels[name].set(xlabel="t, s")
-    panels[name].legend(ncols=2, loc="upper left")
+    panels[name].legend(loc="upper left")
     nodes = run["bed"].function_space.ufl_element().basix_element.points
     (points, bed), (_, depth) = samples(run["bed"], nodes), samples(run["flood"], nodes)
     points, kept = np.unique(points.round(9), axis=0, return_index=True)
     axes, bed, depth = panels["flood"], bed[kept], depth[kept]
-    axes.tripcolor(*points.T, bed, cmap="copper_r", vmin=0, vmax=0.25)
-    water = axes.tripcolor(*points.T, np.where(depth > 1e-4, 100 * (bed + depth), np.nan))
-    axes.tricontour(*points.T, bed, [0], colors="white", linewidths=0.6)
-    axes.set(aspect="equal", xlim=(2.5, 5.488), title="Surface at t = 17 s, and the coast at rest")
+    grid = Triangulation(*points.T)
+    axes.tripcolor(grid, bed, cmap="copper_r", vmin=0, vmax=0.25)
+    water = axes.tripcolor(grid, np.where(depth > 1e-4, 100 * (bed + depth), np.nan))
+    axes.tricontour(grid, bed, [0], colors="white", linewidths=0.6)
+    axes.set(aspect="equal", xlim=(1.8, 5.488), title="Surface at t = 17 s, and the coast at rest")
     figure.colorbar(water, label="cm")
     report.save("monai", figure)
     took = f"The run took {seconds:.0f} s on {COMM.size} rank{'s' * (COMM.size > 1)}."
