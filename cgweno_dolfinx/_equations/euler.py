@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -124,18 +125,14 @@ class Euler(ConservationLaw):
         contact = right.pressure - left.pressure + m_left * v_left - m_right * v_right
         contact /= m_left - m_right
 
-        def flux(u: Any, gas: _Gas, v: Any, wave: Any, is_passed: Any) -> Any:
-            star = gas.pressure + gas.density * (wave - v) * (contact - v)
-            own = u * v + ufl.as_vector([0, *(gas.pressure * normal), gas.pressure * v])
-            push = ufl.as_vector([0, *(star * normal), star * contact])
-            between = (contact * (wave * u - own) + wave * push) / (wave - contact)
-            return ufl.conditional(is_passed, own, between)
-
-        return ufl.conditional(
-            ufl.ge(contact, 0),
-            flux(inside, left, v_left, slowest, ufl.ge(slowest, 0)),
-            flux(outside, right, v_right, fastest, ufl.le(fastest, 0)),
-        )
+        upwind = functools.partial(ufl.conditional, ufl.ge(contact, 0))
+        u, pressure = upwind(inside, outside), upwind(left.pressure, right.pressure)
+        v, wave = upwind(v_left, v_right), upwind(slowest, fastest)
+        star = pressure + upwind(m_left, m_right) * (contact - v)
+        own = u * v + ufl.as_vector([0, *(pressure * normal), pressure * v])
+        push = ufl.as_vector([0, *(star * normal), star * contact])
+        between = (contact * (wave * u - own) + wave * push) * (1 / (wave - contact))
+        return ufl.conditional(ufl.ge(upwind(wave, -wave), 0), own, between)
 
     def _wall_flux(self, inside: Any, normal: Any) -> Any:
         """What ``_riemann_flux`` comes to against the mirror image: a pressure, and no more."""
