@@ -156,7 +156,8 @@ def test_sedov(folder):
 
 @pytest.mark.parametrize("space", mostly_slow(["Lagrange", "DG"], fast=[]))
 def test_solitary_wave(folder, space):
-    output = demo(folder, "solitary_wave", "--cells", 425, "--space", space)
+    """From one node to the next, the beach rises by 3 % of the run-up."""
+    output = demo(folder, "solitary_wave", "--cells", 850, "--space", space)
     assert figures(output, "run-up") == pytest.approx([0.091], rel=0.05)
 
 

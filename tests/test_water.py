@@ -175,15 +175,15 @@ def test_a_flood_over_hills_keeps_its_water_and_gains_no_energy(cell, degree, ba
 
 
 @pytest.mark.parametrize(
-    ("element", "error"),
-    [*((("Lagrange", p), 4e-3) for p in (1, 2, 3, 4)), (("DG", 2), 4.5e-3), (("DG", 3), 4e-3)],
+    "element",
+    [*(("Lagrange", p) for p in (1, 2, 3, 4)), *(("DG", p) for p in (2, 3, 4))],
     ids=str,
 )
-def test_ritter(element, error):
+def test_ritter_on_400_dofs(element):
     flow = FLOWS["Ritter"]
-    solver = flow.solver(element, 400 // (element[1] + (element[0] == "DG")))
+    solver = flow.solver(element, 2 * (200 // (element[1] + (element[0] == "DG"))))
     solver.run(flow.t_end)
-    assert flow.error(solver) < error
+    assert flow.error(solver) < 4e-3
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def _section(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
 def ritter(report: Report) -> None:
     flow, rows = FLOWS["Ritter"], []
     for label, family in _SPACES.items():
-        solvers = [flow.solver((family, p), 400 // (p + (label == "DG"))) for p in (1, 2, 3, 4)]
+        halves = {p: 200 // (p + (label == "DG")) for p in (1, 2, 3, 4)}
+        solvers = [flow.solver((family, p), 2 * half) for p, half in halves.items()]
         for solver in solvers:
             solver.run(flow.t_end)
         rows.append([label, *(f"{flow.error(solver):.1e}" for solver in solvers)])
