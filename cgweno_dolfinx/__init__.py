@@ -25,7 +25,7 @@ from cgweno_dolfinx._solvers.steady import solve_steady
 from cgweno_dolfinx._space.norms import l1_error
 from cgweno_dolfinx._space.spaces import create_space
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Checkpoint",
