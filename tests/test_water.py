@@ -267,6 +267,22 @@ def test_rain_on_a_dry_slope_runs_off_as_the_kinematic_wave_does(basis):
     assert solver.steps < 1000
 
 
+@pytest.mark.parametrize(
+    ("cell", "degree", "basis"),
+    mostly_slow(
+        [("triangle", 1, CG), ("triangle", 2, "DG"), ("quadrilateral", 2, CG)],
+        fast=[("triangle", 1, CG)],
+    ),
+)
+def test_the_open_edges_of_a_hillside_add_nothing_to_the_rain(cell, degree, basis):
+    u = function(box(cell, 10, size=100.0), degree, [0.0] * 3, basis)
+    terms = {"manning": 0.03, "source": (1e-5, 0, 0), "outflow": True}
+    Solver(ShallowWater(bed=lambda x: -0.05 * x[0], **terms), u, Scheme.sharp()).run(2000.0)
+    at_foot = (100 * 1e-5 * 0.03 / 0.05**0.5) ** 0.6
+    assert greatest(columns(u)[0]) == pytest.approx(at_foot, rel=0.02)
+    assert mass(u) == pytest.approx(100**2 * at_foot / 1.6, rel=0.05)
+
+
 @spaces()
 def test_a_dry_river_fills_from_both_ends_and_finds_its_normal_depth(basis):
     u = function(box("interval", 10, size=100.0), 2, [0.0, 0.0], basis)
@@ -276,6 +292,20 @@ def test_a_dry_river_fills_from_both_ends_and_finds_its_normal_depth(basis):
     river = ShallowWater(bed=lambda x: -1e-3 * x[0], manning=0.03, **ends)
     Solver(river, u, Scheme.sharp()).run(600.0)
     assert greatest(columns(u).T - [depth, 2]) < 1e-3
+
+
+@pytest.mark.ranks
+@elements(("interval", 2, CG), ("triangle", 2, "DG"))
+def test_a_river_keeps_its_normal_depth_through_an_outflow(cell, degree, basis):
+    mesh = jittered(box(cell, 4), 4)
+    mesh.geometry.x[:] *= 400
+    normal = [(2 * 0.03 / 1e-3**0.5) ** 0.6, 2.0, 0.0][: mesh.geometry.dim + 1]
+    u = function(mesh, degree, normal, basis)
+    tags = {"in": lambda x: x[0] < 1}
+    ends = {"inflow": {"in": (u[0], *normal[1:])}, "outflow": True, "facet_tags": tags}
+    river = ShallowWater(bed=lambda x: -1e-3 * x[0], manning=function(mesh, 1, 0.03), **ends)
+    Solver(river, u, Scheme.sharp()).run(100.0)
+    assert greatest(columns(u).T - normal) < 1e-6
 
 
 @elements(dim=2)

@@ -3,6 +3,8 @@
 The trace itself would let a polynomial feed on its own extension wherever a wave enters.
 """
 
+from typing import Any
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -10,6 +12,7 @@ from dolfinx import fem
 from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import gauss_rule
+from cgweno_dolfinx._space.spaces import blocked
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
@@ -37,6 +40,15 @@ class Outflow:
         self._find(*tables, self._rows, self._u.array, means.array)
         means.add_to_owners()
         means.update_ghosts()
+
+
+def way_from_means(grid: Discretization, facets: np.ndarray) -> Any:
+    """As UFL, the vector from the middle of each line to its node on some facets."""
+    space = blocked(grid.broken_space, (grid.gdim,))
+    x, middle = fem.Function(space), fem.Function(space)
+    x.interpolate(lambda x: x[: grid.gdim])
+    Outflow(grid, facets, x, middle).update()
+    return x - middle
 
 
 def _line_means(grid: Discretization) -> np.ndarray:

@@ -113,11 +113,18 @@ class Water:
         least, most = (pick(depth, self._own.depth) for pick in (ufl.min_value, ufl.max_value))
         return self._against_level(level, least, most, velocity)
 
-    def at_outflow(self) -> Any:
-        """The outward flux, where ``outside`` holds the cell's means."""
-        return self._against_level(
-            _level(self.outside), 0, 2 * self._own.depth, self._other.velocity
-        )
+    def at_outflow(self, way: Any) -> Any:
+        """The outward flux, where ``outside`` holds the cell's means, which lie ``way`` behind.
+
+        On that way the level falls by the slope of friction, or a river would back up; but it does
+        not rise to feed water that enters. A sheet goes by its depth, as its height does.
+        """
+        (depth, velocity), own, n = self._other, self._own.depth, self._normal
+        onward = velocity - ufl.min_value(ufl.dot(velocity, n), 0) * n
+        drag = self.manning**2 * ufl.sqrt(ufl.dot(velocity, velocity)) * ufl.dot(onward, way)
+        level = _level(self.outside) - drag / (depth ** (4 / 3) + _TINY)
+        most = ufl.max_value(depth, own + (self.outside[0] - self.view[0]))
+        return self._against_level(level, 0, ufl.min_value(most, 2 * own), velocity)
 
     def _against_level(self, level: Any, least: Any, most: Any, velocity: Any) -> Any:
         depth = ufl.min_value(

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import strip_variables
 
 from cgweno_dolfinx._equations.nitsche import Nitsche
+from cgweno_dolfinx._equations.outflow import way_from_means
 from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
@@ -156,7 +157,7 @@ def _of_water(terms: Terms, water: Water, gamma: fem.Function, parts: dict[Part,
 
     def carried(side: Side) -> Any:
         if side.condition.kind == "outflow":
-            return water.at_outflow()
+            return water.at_outflow(way_from_means(terms.grid, side.facets))
         if side.outside is None:
             return water.at_wall() if side.supply is None else -water.pressure()
         return water.against(None if side.condition.datum is None else seen(side.outside))
