@@ -30,7 +30,9 @@ options, comm = parser.parse_args(), MPI.COMM_WORLD
 def read(name: str, header: int) -> np.ndarray:
     if not (paths := sorted([*options.folder.glob(name), *options.folder.glob(f"*/{name}")])):
         parser.error(f"{options.folder} has no file {name}")
-    return np.loadtxt(paths[0], skiprows=header, encoding="latin-1")
+    if (rows := np.loadtxt(paths[0], skiprows=header, encoding="latin-1")).ndim < 2:
+        parser.error(f"{paths[0]} holds no table")
+    return rows
 
 
 heights = read("Benchmark_2_Bathymetry.asc*", 6)[::-1].T  # its first row is the northernmost
