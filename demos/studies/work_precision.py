@@ -129,6 +129,7 @@ def study(report: Report) -> None:
             rows.append([problem, f"{target:g}", name, reached])
         axes.axhline(target, color="gray", linewidth=0.6)
         axes.set(title=problem, xlabel="CPU seconds", ylabel="L1 error")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="small")
     report.save("work-precision", figure)
     header = ["Problem", "Error", "Scheme", "CPU seconds to reach it"]
