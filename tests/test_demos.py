@@ -177,11 +177,12 @@ def test_monai_reads_its_files_and_drives_the_wave(folder):
     assert figures(output, "measured") == [0.2] * 3
     rows = table(folder / "out/monai.csv")
     t, level = (np.array([float(row[key]) for row in rows]) for key in ("t", "gauge7_surface"))
-    arrival = 18 + 4.521 / np.sqrt(0.981)
+    # A simple wave: each level travels at its own speed.
+    arrival = times + 4.521 / (3 * np.sqrt(9.81 * (0.1 + pulse)) - 2 * np.sqrt(0.981))
+    rising = (t > 20) & (t < arrival[pulse.argmax()])
     assert abs(level[t < 18]).max() < 1e-9
-    assert np.interp(arrival + np.array([-0.7, 0]), t, level) == pytest.approx(
-        [7.4e-4, 2e-3], rel=0.15
-    )
+    assert level[rising] == pytest.approx(np.interp(t[rising], arrival, pulse), abs=4e-5)
+    assert level[rising].max() > 1.9e-3
 
 
 @pytest.mark.parametrize(

@@ -77,9 +77,10 @@ def test_order(cell, degree, preset):
     dim = DIMENSION[cell]
     n = {1: 32, 2: 20, 3: 6}[dim]
     meshes = [box(cell, k, True) for k in (n, n * 3 // 2)]
-    t_end = 0.1 if dim < 3 else 0.03
+    t_end = {1: 0.1, 2: 0.3, 3: 0.03}[dim]
     found = order(meshes, degree, drift(dim), lambda t: wave(dim, t), PRESETS[preset], t_end)
-    # In so short a run, the error still changes from that of interpolation to the scheme's own.
+    # The error takes a while to change from that of interpolation to the scheme's own.
+    # The runs in 3D end before that.
     assert found > degree + (0.85 if dim < 3 else 0.5)
 
 

@@ -201,9 +201,9 @@ def test_memory_is_flat_over_many_solvers(cell, backend):
 FIRST_RUN = """
 from helpers import *
 from cgweno_dolfinx import *
-from cgweno_dolfinx._kernels import boundary, reconstruction, volume
+from cgweno_dolfinx._kernels import facets, reconstruction, volume
 stepped(Solver(drift(2), function(box("quadrilateral"), 2, rough), Scheme.sharp()))
-kernels = volume.integrate, boundary._subtract
+kernels = volume.integrate, facets._subtract
 kernels += reconstruction.project, reconstruction.sense_all
 counts = WORLD.gather(sum(sum(kernel.stats.cache_misses.values()) for kernel in kernels))
 if counts:
