@@ -3,8 +3,6 @@
 The trace itself would let a polynomial feed on its own extension wherever a wave enters.
 """
 
-from typing import Any
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -42,13 +40,14 @@ class Outflow:
         means.update_ghosts()
 
 
-def way_from_means(grid: Discretization, facets: np.ndarray) -> Any:
-    """As UFL, the vector from the middle of each line to its node on some facets."""
+def way_from_means(grid: Discretization, facets: np.ndarray) -> fem.Function:
+    """The vector from the middle of each line to its node on some facets."""
     space = blocked(grid.broken_space, (grid.gdim,))
-    x, middle = fem.Function(space), fem.Function(space)
-    x.interpolate(lambda x: x[: grid.gdim])
-    Outflow(grid, facets, x, middle).update()
-    return x - middle
+    way, middle = fem.Function(space), fem.Function(space)
+    way.interpolate(lambda x: x[: grid.gdim])
+    Outflow(grid, facets, way, middle).update()
+    way.x.array[:] -= middle.x.array
+    return way
 
 
 def _line_means(grid: Discretization) -> np.ndarray:
