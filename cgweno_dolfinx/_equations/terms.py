@@ -203,16 +203,22 @@ class Terms:
             return self.grid.element.points
         return self.grid.inner_nodes if nodal else self.grid.rule.points
 
-    @property
+    @functools.cached_property
     def avoids_nodes(self) -> bool:
         """Whether the medium may vanish or be ambiguous on a cell's facets."""
-        return self.branches_in_space or not all(m.is_cellwise for m in self.measures)
+        is_cellwise = all(measure.is_cellwise for measure in self.measures)
+        return not is_cellwise or self._branch_in_space(self.diffusivity, self.capacity)
 
-    @functools.cached_property
-    def branches_in_space(self) -> bool:
-        """Whether the medium has a condition on x, which on a facet may give the other side's."""
-        media = [e for e in (self.diffusivity, self.capacity) if e is not None]
-        nodes = graph.ordered(n for e in media if self.can_translate(e) for n in self.translate(e))
+    @property
+    def may_collocate(self) -> bool:
+        """Whether the nodes will do for quadrature. ``positive`` keeps them for any source."""
+        source = self.source if self.positive is None else None
+        return not (self.avoids_nodes or self._branch_in_space(self.flux, source))
+
+    def _branch_in_space(self, *terms: Any) -> bool:
+        """Whether any has a condition on x, which on a facet may give the other side's value."""
+        known = [term for term in terms if term is not None and self.can_translate(term)]
+        nodes = graph.ordered(node for term in known for node in self.translate(term))
         conditions = [node.operands[0] for node in nodes if node.operation == "select"]
         return any(node.value.kind == "x" for node in graph.inputs(conditions))
 

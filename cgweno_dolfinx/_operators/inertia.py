@@ -61,7 +61,7 @@ class Masses:
         is_published = scheme.preset == "published" and not lumped
         grid.choose_rules(
             lumped,
-            not (twisted or traits.terms.avoids_nodes),
+            traits.terms.may_collocate and not twisted,
             parameters.overintegrate,
             None if is_published else traits.flux_degree,
         )
