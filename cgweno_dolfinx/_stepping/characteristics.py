@@ -2,6 +2,9 @@
 
 Each value is followed through a step in its place, by the step's own Runge-Kutta method. So a
 plateau that decays or is compressed takes its bounds along, neither clipped nor free to ring.
+
+Where the flow leaves a wall, a node is drained faster than that method can follow in one piece.
+There the step is taken in parts, or the bounds would fill the gap again.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
+    any_lane,
     load,
     maximum,
     minimum,
@@ -23,11 +27,14 @@ from cgweno_dolfinx._simd.lanes import (
     splat,
     store,
     to_lanes,
+    where,
 )
 from cgweno_dolfinx._simd.linear import gather
 from cgweno_dolfinx._simd.tape import Tape, fill, run
 from cgweno_dolfinx._stepping.compression import Compression
 from cgweno_dolfinx._stepping.tableaux import Tableau
+
+_MOST_PARTS = 32.0
 
 
 class _Rates(NamedTuple):
@@ -119,7 +126,7 @@ def _follow(
 ) -> None:
     """``butcher`` is the tableau's matrix times dt, and ``dofs`` is (batches, points, LANES)."""
     values, slopes, coefficients, now = work[0], work[1], work[2], work[3]
-    width = u.shape[1]
+    width, dt = u.shape[1], butcher[-1].sum() if len(butcher) else 0.0
     for batch in range(len(dofs)):
         for k in range(width):
             gather(u, k, dofs[batch], values[k])
@@ -129,15 +136,20 @@ def _follow(
                 store(now[k], 0, load(values[k], point))
                 for term in range(rates.compression.shape[2]):
                     gather(rates.compression[k], term, nodes, coefficients[k, term:])
-            for stage in range(len(butcher)):
-                _find_slopes(rates, stage, batch, point, now, coefficients, slopes)
+            rest = splat(1.0)
+            while any_lane(rest > 0.0):
+                part = minimum(rest, _longest_part(rates, dt, now, coefficients))
+                for stage in range(len(butcher)):
+                    _find_slopes(rates, stage, batch, point, now, coefficients, slopes)
+                    for k in range(width):
+                        change = splat(0.0)
+                        for earlier in range(stage + 1):
+                            change += butcher[stage, earlier] * load(slopes[k], earlier)
+                        store(now[k], 0, load(values[k], point) + part * change)
                 for k in range(width):
-                    value = load(values[k], point)
-                    for earlier in range(stage + 1):
-                        value += butcher[stage, earlier] * load(slopes[k], earlier)
-                    store(now[k], 0, value)
-            for k in range(width):
-                store(values[k], point, load(now[k], 0))
+                    value = where(part > 0.0, load(now[k], 0), load(values[k], point))
+                    store(values[k], point, value)
+                rest -= part
         for k in range(width):
             low, high = splat(np.inf), splat(-np.inf)
             for point in range(dofs.shape[1]):
@@ -150,6 +162,21 @@ def _follow(
             result = extremes[k, batch * LANES : (batch + 1) * LANES]
             for lane in range(len(result)):
                 result[lane, 0], result[lane, 1] = -now[k, 0, lane], now[k, 1, lane]
+
+
+@step
+def _longest_part(
+    rates: _Rates, dt: float, now: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    """The part of the step in which the flux drains a value by one e-folding."""
+    drain = splat(0.0)
+    for k in range(len(now)):
+        offset, value, slope = load(now[k], 0) - rates.centers[k], splat(0.0), splat(0.0)
+        for term in range(rates.compression.shape[2]):
+            slope = slope * offset + value
+            value = value * offset + load(coefficients[k], term)
+        drain = where(-dt * slope > drain, -dt * slope, drain)
+    return 1.0 / minimum(maximum(drain, 1.0), _MOST_PARTS)
 
 
 @step
