@@ -27,6 +27,7 @@ from helpers import (
     mostly_slow,
     profile,
     rough,
+    spaces,
     stepped,
     still,
     table,
@@ -120,6 +121,23 @@ def test_hot_and_cold_walls_make_no_ripples(cell, degree, diffusivity):
     # The worst is in the cell where the two values meet, which must not hold the step down either.
     assert np.min(seen) > -0.005 and 0.99 < np.max(seen) < 1.02
     assert solver.steps < 200 or diffusivity < 1  # else explicit steps may be cheaper
+
+
+@pytest.mark.ranks
+@elements(("quadrilateral", 3), cells=("interval", "triangle", "quadrilateral"), degrees=(2, 3))
+@spaces()
+def test_a_sudden_wall_temperature_is_met_accurately(cell, degree, basis):
+    """Limiting the first ripples would leave 2e-4. At degree 3 the steps set the error."""
+    dim, waves = DIMENSION[cell], np.pi * np.arange(1, 40, 2)[:, None]
+
+    def exact(x):
+        terms = 4 / waves * np.sin(waves * x[:dim, None]) * np.exp(-0.05 * waves**2)
+        return terms.sum(axis=1).prod(axis=0)
+
+    u = function(box(cell, 16), degree, 1.0, basis)
+    solver = Solver(still(dim, diffusivity=1.0, dirichlet=0.0), u, Scheme.sharp())
+    solver.run(0.05)
+    assert l1_error(u, exact) < {2: 6e-5, 3: 5e-6}[degree] and solver.steps < 40
 
 
 @elements(("triangle", 2), degrees=(1, 2, 3))

@@ -8,9 +8,12 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 from cgweno_dolfinx import Checkpoint, ConservationLaw, Scheme, Solver, l1_error, solve_steady
+from cgweno_dolfinx._runtime.parallel import value_range
 from helpers import (
     CELLS,
     DIMENSION,
+    SIDES,
+    WORLD,
     box,
     burgers,
     distance,
@@ -20,11 +23,13 @@ from helpers import (
     function,
     jittered,
     mass,
+    masses,
     mostly_slow,
     profile,
     rough,
     spaces,
     stepped,
+    still,
     wave,
 )
 from studies.cases import solve, unstructured
@@ -314,6 +319,68 @@ def test_mass_piles_up_where_the_velocity_jumps(power, degree, basis):
     solver.run(3.0)
     level = 4 ** (1 / power)
     assert l1_error(u, lambda x: np.where(x[0] < 0.5, 1.0, level)) < 0.01 * level
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 3], fast=[2]))
+@spaces()
+def test_what_lies_still_is_not_worn_away(degree, basis):
+    def speckled(x):
+        return (x[0] > 0.52) + 0.03 * np.sin(200 * x[0] + 90 * x[1])
+
+    u = function(box("quadrilateral", 16), degree, speckled, basis)
+    before, is_still = u.x.array.copy(), u.function_space.tabulate_dof_coordinates()[:, 1] < 0.2
+    law = transport(lambda x, t: ufl.as_vector([ufl.max_value(x[1] - 0.75, 0), 0]), inflow=0.0)
+    Solver(law, u, Scheme.sharp()).run(2.0)
+    change = abs(u.x.array - before)
+    assert value_range(WORLD, change[is_still])[1] < 1e-4 and value_range(WORLD, change)[1] > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:.*too thin")
+def test_a_pattern_grows_from_its_dips():
+    """Gray and Scott's ring, whose middle is a shallow dip beside a front."""
+
+    def spot(x):
+        return np.exp(-80 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
+
+    def source(u, x, t):
+        return [0.024 * (1 - u[0]) - u[0] * u[1] ** 2, u[0] * u[1] ** 2 - 0.084 * u[1]]
+
+    law, results = still(2, diffusivity=[8e-5, 4e-5], source=source), []
+    for scheme in Scheme.sharp(), Scheme.sharp(local_bounds=False):
+        start = [lambda x: 1 - spot(x) / 2, lambda x: spot(x) / 4]
+        u = function(box("quadrilateral", 30, True), 2, start)
+        Solver(law, u, scheme).run(200.0)
+        results.append(masses(u)[1])
+    assert results[0] == pytest.approx(results[1], rel=0.02)
+
+
+@pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[3]))
+@pytest.mark.parametrize("integrator", mostly_slow(["rk4", "rk94"], fast=["rk4"]))
+@spaces()
+def test_a_gap_opens_where_the_flow_leaves_a_wall(degree, integrator, basis):
+    u = function(box("interval", 60 // degree), degree, 1.0, basis)
+    law = drift(1, walls=["left"], outflow=["right"], facet_tags=SIDES)
+    Solver(law, u, Scheme.sharp(), integrator=integrator).run(0.3)
+    assert l1_error(u, lambda x: x[0] > 0.3) < 0.02
+    assert extremes(u) == pytest.approx((0, 1), abs=1e-3)
+
+
+@pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[2]))
+@spaces("DG")
+def test_a_formula_may_jump_at_a_facet(degree, basis):
+    """The velocity, and so u, jumps at x = 0.5; the source has a width of 0.2."""
+    mesh = box("interval", 40)
+    u = function(mesh, degree, 1.0, basis)
+    law = transport(lambda x, t: ufl.conditional(x[0] < 0.5, 0.05, 1.0), inflow=1.0)
+    Solver(law, u, Scheme.sharp()).run(1.0)
+    assert l1_error(u, lambda x: np.where(x[0] < 0.5, 1, 0.05)) < (1e-6 if basis == "DG" else 0.02)
+    assert extremes(u)[1] < 1.01
+
+    u = function(mesh, degree, 0.0, basis)
+    law = transport(0.1, source=lambda u, x, t: ufl.conditional(abs(x[0] - 0.35) < 0.1, 1.0, 0.0))
+    Solver(law, u, Scheme.sharp()).run(1.0)
+    assert mass(u) == pytest.approx(0.2, rel=1e-6)
 
 
 def test_mass_piles_up_at_a_wall():

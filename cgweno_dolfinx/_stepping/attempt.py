@@ -28,7 +28,7 @@ class Failure(NamedTuple):
 
     what: str
     advice: str = "The solution or the law may be singular there"
-    halvings: int = 1
+    halvings: float = 1
     place: str = ""
 
 
@@ -131,8 +131,7 @@ class Attempt:
             error = stages.implicit(t, dt, parts, self._scales(), not is_watched, is_thin)
             if error == math.inf:
                 return _UNSOLVED
-            if is_watched and not self._step_size.is_accurate(dt, error):
-                halvings = min(math.ceil(math.log2(error**0.25 / 0.85)), 6)
+            if is_watched and (halvings := self._step_size.halvings(dt, error)):
                 return Failure("the implicit step was not accurate", halvings=halvings)
             if self._admissibility is not None and self._admissibility.fault():
                 stages.settle()
@@ -167,7 +166,8 @@ class Attempt:
         state, rings = self._state, self._step_size.cells_crossed(dt, outlook)
         has_source = Part.SOURCE in self._step_size.parts(outlook.stepping)
         is_implicit = outlook.stepping is Stepping.IMPLICIT
-        self._bounds.write_locally(extremes, dt, rings, has_source, is_implicit)
+        paces = self._step_size.paces(dt, outlook)
+        self._bounds.write_locally(extremes, dt, rings, paces, has_source, is_implicit)
         if self._admissibility is not None:
             unlimited = state.values.array.copy()
             state.read()

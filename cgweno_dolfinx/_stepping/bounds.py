@@ -75,7 +75,13 @@ class Bounds:
         self._limit(extremes, [None] * len(self._limiters))
 
     def write_locally(
-        self, extremes: Ranges, dt: float, rings: int, has_source: bool, is_implicit: bool
+        self,
+        extremes: Ranges,
+        dt: float,
+        rings: int,
+        paces: np.ndarray,
+        has_source: bool,
+        is_implicit: bool,
     ) -> None:
         """Likewise with any local bounds, after a step in which waves cross ``rings`` cells."""
         if not self._local:
@@ -83,6 +89,8 @@ class Bounds:
         t = self._state.clock.t
         self._characteristics.find_extremes(t, dt, has_source, self._extremes)
         self._extremes[..., 2] = self._operator.sensing.discords()
+        for local in self._local:
+            local.remember()
         self._state.write()
         if is_implicit:
             self._characteristics.present_extremes(self._reach.arrived)
@@ -97,7 +105,7 @@ class Bounds:
         pairs = zip(self._local, self._operator.ranges, strict=True)
         limits = [local(rings, high - low) for local, (low, high) in pairs]
         for local in self._local:
-            local.level_ripples()
+            local.level_ripples(paces)
         self._limit(extremes, limits)
         for local, limiter in zip(self._local, self._limiters, strict=True):
             local.close_jumps(*limiter.bounds)

@@ -37,8 +37,8 @@ class Jumps:
     def __call__(self, fronts: np.ndarray, low: float, high: float) -> None:
         """``fronts`` is as for ``Ripples``. The values lie within the bounds, and stay so."""
         shares, nodes = self._shares, self._nodes
-        self._fronts.owned[:] = fronts
-        _copy(fronts, shares.dofs, shares.u, shares.masses, self._tables.dofs, nodes.array)
+        (own := self._fronts.owned)[:] = fronts
+        _copy(own, shares.dofs, shares.u, shares.masses, self._tables.dofs, nodes.array)
         for vector in self._fronts, nodes:
             vector.update_ghosts()
         _close(

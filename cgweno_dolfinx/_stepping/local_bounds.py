@@ -24,6 +24,9 @@ _SLACK = 0.3  # of the range around a smooth cell
 # layers of cells would make a smooth peak look rough. So a part of the data's range is added there.
 _INFLOW_LAYERS, _INFLOW_ALLOWANCE = 4, 0.03
 _FAINT = 0.01  # of the data's range: beside so low a front, ripples are not worth levelling
+# So much of a cell's own stable step, or a change by so much of the front's height, calls for all
+# the levelling of ripples; and for all the closing of jumps.
+_BRISK = (0.1, 0.01)
 _GRAZING = 1e-9  # of a cell in a step: so slow an inflow is round-off on a tangential boundary
 
 
@@ -39,10 +42,10 @@ class LocalBounds:
         self, grid: Discretization, forcing: Forcing, shares: Shares, k: int, extremes: np.ndarray
     ) -> None:
         self._sizes, self._extremes, self._around = grid.sizes, extremes, extremes[k]
-        self._shares = shares
+        self._shares, self._before = shares, np.empty(len(shares.u))
         self._corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
-        self._bounds, self._fronts = np.empty((2, grid.count, 2))
+        self._bounds, self._fronts = np.empty((grid.count, 2)), np.empty((grid.count, 3))
         self._ripples = Ripples(grid, shares, self._corners)
         self._jumps = None if grid.joints is None else Jumps(grid, grid.joints, shares)
         self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
@@ -100,15 +103,23 @@ class LocalBounds:
         _widen(around, _FAINT * whole + 1e-300, self._bounds, self._fronts)
         return self._bounds
 
-    def level_ripples(self) -> None:
-        """Take from the user's ``u``, once it is the new one, the ripples that bounds let pass."""
-        vertices = self._vertices.array
+    def remember(self) -> None:
+        """Keep the user's ``u``, while it is still the old one."""
+        self._before[:] = self._shares.u
+
+    def level_ripples(self, paces: np.ndarray) -> None:
+        """Take from the user's ``u``, once it is the new one, the ripples that bounds let pass.
+
+        ``paces`` has for each cell the step over the longest that its own waves would allow.
+        """
+        vertices, shares = self._vertices.array, self._shares
+        _temper(paces, shares.dofs, self._before, shares.u, self._fronts)
         self._ripples(self._fronts, (vertices[:, 1] - vertices[:, 0]) / 2)
 
     def close_jumps(self, low: float, high: float) -> None:
         """Likewise the jumps between DG cells, which the limiter too may have made."""
         if self._jumps is not None:
-            self._jumps(self._fronts, low, high)
+            self._jumps(self._fronts[:, ::2], low, high)
 
     def _to_vertices(self) -> None:
         self._vertices.array.fill(-np.inf)
@@ -170,3 +181,20 @@ def _widen(around: np.ndarray, faint: float, bounds: np.ndarray, fronts: np.ndar
         slack = _SLACK * (1 - roughness) * (high - low)
         bounds[cell, 0], bounds[cell, 1] = low - slack, high + slack
         fronts[cell, 0], fronts[cell, 1] = high - low + faint, roughness
+
+
+@kernel
+def _temper(
+    paces: np.ndarray, dofs: np.ndarray, before: np.ndarray, u: np.ndarray, fronts: np.ndarray
+) -> None:
+    """Turn each cell's roughness into the strengths for ripples and for jumps.
+
+    A step that does little makes few. To level it in full would wear away what lies still.
+    """
+    for cell in range(len(dofs)):
+        roughness, change = fronts[cell, 1], 0.0
+        for i in range(dofs.shape[1] if roughness > 0 and paces[cell] < _BRISK[0] else 0):
+            change = max(change, abs(u[dofs[cell, i]] - before[dofs[cell, i]]))
+        done = paces[cell] + change / fronts[cell, 0]
+        fronts[cell, 1] = roughness * min(done / _BRISK[0], 1.0)
+        fronts[cell, 2] = roughness * min(done / _BRISK[1], 1.0)

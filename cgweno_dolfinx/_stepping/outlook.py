@@ -32,12 +32,17 @@ class Stepping(enum.Enum):
 
 
 class Rates(NamedTuple):
-    """The reciprocal of the longest step of each kind; and the rate of the fastest reaction."""
+    """The reciprocal of the longest step of each kind.
+
+    Attributes:
+        reaction, diffusion: The rate of the fastest; for diffusion, between two nodes.
+    """
 
     explicit: float = math.inf
     implicit: float = math.inf
     split: float = math.inf
     reaction: float = 0.0
+    diffusion: float = 0.0
 
 
 class Outlook(NamedTuple):
@@ -67,6 +72,7 @@ class Survey:
 
     Attributes:
         looks_ahead: Whether a longer stretch can have another outlook.
+        speeds: Each cell's wave speed, as last found.
     """
 
     def __init__(
@@ -83,6 +89,8 @@ class Survey:
         self._is_fixed = not (self.looks_ahead or changes & Depends.STATE)
         self._needs_ranges = bool(changes & Depends.STATE) and not setup.traits.is_coupled
         self._fixed: Outlook | None = None
+        self.speeds = np.zeros(grid.count)
+        self._spacings = [metric.widths() / grid.degree for metric in setup.stiffness.metrics]
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -127,9 +135,9 @@ class Survey:
             speed = speed.copy()
             np.maximum.at(speed, cells, forcing.outside_speeds(cells, bounds))
         bounded = [(f"the wave speed, for u in {describe(whole)},", slice(None), speed)]
-        reaction = least = 0.0
+        self.speeds, reaction, least = speed, 0.0, 0.0
         with np.errstate(invalid="ignore"):
-            split, negative = self._transport(speed, where, bounded)
+            split, diffusion, negative = self._transport(speed, where, bounded)
             explicit = implicit = split
             for stability in self._stabilities[1:]:
                 floor = forcing.least_diffusivity
@@ -146,27 +154,34 @@ class Survey:
             bounded.append(("the frequency of a sine or cosine", slice(None), frequencies))
             least = frequencies.max(initial=0) / self._accurate
         rows = [rates.max(axis=1, initial=least) for rates in (explicit, implicit, split)]
-        negative, reaction, *worst = maxima(self._comm, negative, reaction, *np.concatenate(rows))
+        negative, reaction, diffusion, *worst = maxima(
+            self._comm, negative, reaction, diffusion, *np.concatenate(rows)
+        )
         if negative > 0:
             raise ValueError(
                 f"the diffusivity is {-negative:.3g} somewhere; it must not be negative"
             )
         first, second = len(explicit), len(explicit) + len(implicit)
-        rates = Rates(min(worst[:first]), min(worst[first:second]), min(worst[second:]), reaction)
+        steps = min(worst[:first]), min(worst[first:second]), min(worst[second:])
+        rates = Rates(*steps, reaction, diffusion)
         outlook = Outlook(rates, whole, stepping)
         is_bounded = max(outlook.rate, rates.split) < _ABSURD
         return outlook if is_bounded else self._unbounded(bounded, times, whole, stepping)
 
     def _transport(
         self, speed: np.ndarray, where: Where, bounded: _Bounded
-    ) -> tuple[np.ndarray, float]:
-        """The rates, (choices, cells), of flux and diffusion; and the most negative diffusivity."""
-        forcing, stability, negative = self._forcing, self._stabilities[0], 0.0
+    ) -> tuple[np.ndarray, float, float]:
+        """The rates, (choices, cells), of flux and diffusion.
+
+        Then that of diffusion between nodes, in the last metric; and the most negative diffusivity.
+        """
+        forcing, stability, diffusion, negative = self._forcing, self._stabilities[0], 0.0, 0.0
         exchange, choices = forcing.exchange(*where[:2]), []
-        for diffusivity, stiffness in zip(
-            forcing.diffusivities, self._stiffness.diffusive, strict=True
+        for diffusivity, stiffness, spacings in zip(
+            forcing.diffusivities, self._stiffness.diffusive, self._spacings, strict=True
         ):
             most = diffusivity(*where)[1]
+            diffusion = (most / spacings**2).max(initial=0)
             bounded.append(("the diffusivity", slice(None), most))
             if not diffusivity.depends & Depends.STATE:  # u may undershoot a little
                 negative = -most.min(initial=0)
@@ -174,7 +189,7 @@ class Survey:
         if isinstance(exchange, np.ndarray):
             bounded.append(("the derivative of the boundary's flux by u", slice(None), exchange))
             choices = choices or [stability.rate(speed, exchange)]
-        return np.vstack(choices or [speed * stability.rate_for_unit_speed]), negative
+        return np.vstack(choices or [speed * stability.rate_for_unit_speed]), diffusion, negative
 
     def _widen(
         self,

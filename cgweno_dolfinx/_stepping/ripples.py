@@ -61,7 +61,7 @@ class Ripples:
         """Level the ripples.
 
         Args:
-            fronts: (cells, 2): the height of the front at each cell, and its roughness in [0, 1].
+            fronts: Each cell's row begins with the front's height, and a strength in [0, 1].
             middles: (vertices,): the middle of the range of the cells around each.
         """
         self._level(self._pairs, fronts, middles, *self._fixed)
@@ -84,8 +84,8 @@ def _level(
     ends, outline, values, strengths, demands = work[0], work[1], work[2], work[3], work[4]
     nodes, flanks = pairs.nodes, pairs.flanks
     for cell in range(len(dofs)):
-        height, roughness = fronts[cell, 0], fronts[cell, 1]
-        if roughness == 0:
+        height, strength = fronts[cell, 0], fronts[cell, 1]
+        if strength == 0:
             continue
         # The vertices' own values show a front within the cell, and the middles one beside it.
         least, most = np.inf, -np.inf
@@ -112,7 +112,7 @@ def _level(
             size = abs(values[i] - values[j]) / height
             is_steep = min(abs(outline[i] - outline[j]) / least_slope - 1, 1.0)
             is_small = min(max(2 - size / _GREATEST_RIPPLE, 0.0), size / _LEAST_RIPPLE, 1.0)
-            strengths[k] = roughness * is_steep * is_small
+            strengths[k] = strength * is_steep * is_small
             demands[i] += strengths[k]
             demands[j] += strengths[k]
         for k in range(count):

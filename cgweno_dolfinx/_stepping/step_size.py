@@ -24,6 +24,12 @@ _SOLVES, _DEARER = {1: 12.0, 2: 30.0, 3: 80.0}, 4
 _FAST, _UNSTABLE = 4.0, 2.5
 _HORIZON = 3.0  # explicit steps: so long, in a stiff step, do sources and given fluxes act freely
 _RUNGS = 4  # implicit steps in a factor of 2; a new length needs a new matrix
+# An implicit step with D dt / (h / p)^2 up to this is accurate for all that the mesh holds well.
+# Shorter ones would follow the ripples of a sudden start, and limiting those costs the order.
+_PASSED = 2.0
+_FOLLOWED = 0.3  # e-foldings of a reaction in such a step
+_HEALING = 4  # such steps, before a stop: the first leaves a sixth of a jump
+_ROUNDING = 1e-9
 _RETRY = 1.02  # how the accurate step grows with each explicit one, until it is tried again
 
 
@@ -60,6 +66,7 @@ class StepSize:
         solves = _SOLVES[grid.dim] / (1 if grid.lumped else _DEARER)
         self._cost = max((len(ADDITIVE.rows) + solves) / len(tableau.rows), 1.5)  # in steps
         self._now = Outlook(Rates(), [], Stepping.EXPLICIT)  # at the start of the present step
+        self._sure, self._has_failed = 0.0, False  # see _sure_step
         self._grows_slowly = self._has_data or any(
             part is not None for part in (terms.positive, terms.water)
         )
@@ -95,11 +102,13 @@ class StepSize:
         clock = self._state.clock
         self._speed.peaks.fill(0.0)
         now = self.begin(t, whole)
+        self._sure = self._sure_step(longest)
+        accurate = max(clock.accurate_step, self._sure)
         stepping, limit = self._wanted or Stepping.IMPLICIT, 0.0
         if stepping is Stepping.IMPLICIT and self._may_be_implicit:
             previous = max(clock.previous_step, self._cost * _step(now.rates.split))
             limit = self._limit(now._replace(stepping=stepping), span, previous)
-            dt = min(limit, clock.accurate_step, longest)
+            dt = min(limit, accurate, longest)
         if self._wanted is None and not (limit and dt * now.rates.split > self._cost):
             transport = _step(now.rates.split)
             transport = transport if transport < (span or math.inf) else (span or 1.0) / 100
@@ -108,7 +117,7 @@ class StepSize:
                 clock.accurate_step *= _RETRY
         outlook = now._replace(stepping=stepping)
         if stepping is Stepping.IMPLICIT:
-            dt = min(_on_a_rung(limit), clock.accurate_step, longest)
+            dt = min(_on_a_rung(limit), accurate, longest)
         else:
             limit = self._limit(outlook, span, clock.previous_step)
             dt = min(limit, longest)
@@ -122,6 +131,15 @@ class StepSize:
                 break
         clock.previous_step = limit
         return dt, outlook
+
+    def _sure_step(self, longest: float) -> float:
+        """An implicit step that needs no check of its error; zero once such a step has failed."""
+        rates = self._now.rates
+        if self._has_failed or rates.diffusion == 0:
+            return 0.0
+        of_source = max(rates.explicit - rates.split, rates.reaction / _FOLLOWED)
+        step = 1 / (rates.diffusion / _PASSED + of_source)
+        return step if _HEALING * step <= longest and step * rates.implicit <= 1 else 0.0
 
     def _limit(self, outlook: Outlook, span: float | None, previous: float) -> float:
         """The stable step, less what the outlook cannot tell."""
@@ -167,22 +185,25 @@ class StepSize:
         is_split = stepping is Stepping.SPLIT or (stepping is Stepping.IMPLICIT and is_risky)
         return Part.ALL & ~Part.SOURCE if is_split else Part.ALL
 
-    def is_accurate(self, dt: float, error: float) -> bool:
-        """Whether an implicit step will do; if so, let the next ones follow its error.
+    def halvings(self, dt: float, error: float) -> float:
+        """How often to halve an implicit step with this error. If not at all, the next follow it.
 
         They change only by much, since each change needs a new matrix.
         """
-        clock, is_short = self._state.clock, dt * self._now.rates.explicit <= 1
-        if error <= 1 or is_short:
-            fitting = dt * min(0.85 / max(error, 1e-300) ** 0.25, 8.0)
-            if fitting < 0.9 * dt or fitting > 2 * clock.accurate_step:
-                clock.accurate_step = max(fitting, min(dt, _step(self._now.rates.explicit)))
-        return error <= 1 or is_short
+        clock, explicit = self._state.clock, _step(self._now.rates.explicit)
+        if error > 1 and dt > max(explicit, self._sure * (1 + _ROUNDING)):
+            most = min(math.log2(dt / self._sure), 6) if self._sure else 6
+            return min(math.ceil(math.log2(error**0.25 / 0.85)), most)
+        fitting = dt * min(0.85 / max(error, 1e-300) ** 0.25, 8.0)
+        if fitting < 0.9 * dt or fitting > 2 * clock.accurate_step:
+            clock.accurate_step = max(fitting, min(dt, explicit))
+        return 0
 
     def retreat(self, dt: float, outlook: Outlook, is_given: bool) -> tuple[float, Outlook]:
         """After a failed step, ``dt`` or a half, a quarter and so on, if explicit ones now pay."""
         if outlook.stepping is not Stepping.IMPLICIT:
             return dt, outlook
+        self._has_failed |= not is_given and dt < self._sure * (1 - _ROUNDING)
         clock = self._state.clock
         clock.accurate_step = dt
         if self._wanted or dt * self._now.rates.split > (1 if is_given else self._cost):
@@ -205,6 +226,10 @@ class StepSize:
     def cells_crossed(self, dt: float, outlook: Outlook) -> int:
         """How many layers of cells a wave can cross in a step."""
         return max(1, math.ceil(self._stability(outlook).courant * min(dt * outlook.rate, 2.0)))
+
+    def paces(self, dt: float, outlook: Outlook) -> np.ndarray:
+        """For each cell, a step over the longest that its own waves would allow."""
+        return dt * self.outlook.speeds * self._stability(outlook).rate_for_unit_speed[0]
 
     def has_overrun(self, dt: float, outlook: Outlook) -> bool:
         """Whether the last step met much faster waves than were foreseen, as overshoots bring.
