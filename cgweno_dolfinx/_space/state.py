@@ -6,7 +6,7 @@ import math
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges
+from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, sums
 from cgweno_dolfinx._schemes.scheme import is_number
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.spaces import WorkingBasis, blocked
@@ -21,7 +21,7 @@ class Clock:
         previous_step: The last step that was proposed.
         origin: When the run began.
         accurate_step: The longest implicit step that is thought to be accurate.
-        disturbance: By what part of the data's range the limiters changed the last of those.
+        disturbance: By what part of the data's range the limiters changed the last step.
         crossed: For each tag that is watched, how much of each component has entered there.
     """
 
@@ -96,6 +96,14 @@ class State:
     def ranges(self) -> Ranges:
         """The range of each component of the values."""
         return column_ranges(self.grid.comm, self.values.owned)
+
+    def norm(self, owned: np.ndarray, units: np.ndarray) -> float:
+        """The greatest root mean square of a component of any values, in its units."""
+        columns = owned.reshape(self.values.owned.shape).T
+        squares = sums(self.grid.comm, *(np.einsum("i,i", c, c) for c in columns))
+        count = self.grid.space.dofmap.index_map.size_global
+        norm = float(np.max(np.sqrt(np.divide(squares, count)) / units))
+        return norm if norm < np.inf else np.inf
 
     def begin_step(self) -> Ranges:
         """As ``read``. Until a step has been taken, the values are also the initial data."""

@@ -48,10 +48,6 @@ class Additive:
         self._tolerance = np.clip((length / across) ** (grid.degree + 1), *_TOLERANCES)
         self._thin_tolerance = np.clip((length / across) ** 2, _TOLERANCES[0], _THIN_TOLERANCE)
 
-    def note_disturbance(self, scales: np.ndarray) -> None:
-        """Tell the clock how far the values have been moved since the last step gave them."""
-        self._state.clock.disturbance = self.newton.norm(self._values.owned - self._result, scales)
-
     def step(self, t: float, dt: float, scales: np.ndarray, is_given: bool, is_thin: bool) -> float:
         """Return the implicit part's error over what is allowed; infinite if a stage has failed.
 
@@ -83,7 +79,6 @@ class Additive:
         self._masses.solve(work, 5)
         self._values.owned += work.owned
         self._values.update_ghosts()
-        self._result = self._values.owned.copy()
         error = np.einsum("j,jk->k", dt * (weights - EMBEDDED), stiff)
         excused = _UNDONE * self._state.clock.disturbance / tolerance
         return max(share * newton.filtered_norm(error) - excused, 0.0)

@@ -127,16 +127,18 @@ class Attempt:
         """Take the stages, and unless they fail, give the limited result to the user's ``u``."""
         state, stages, t = self._state, self.stages, self._state.clock.t
         parts, is_thin = self._step_size.parts(outlook.stepping), self._step_size.is_thin
-        if outlook.stepping is Stepping.IMPLICIT:
+        if is_implicit := outlook.stepping is Stepping.IMPLICIT:
             error = stages.implicit(t, dt, parts, self._scales(), not is_watched, is_thin)
             if error == math.inf:
                 return _UNSOLVED
             if is_watched and (halvings := self._step_size.halvings(dt, error)):
                 return Failure("the implicit step was not accurate", halvings=halvings)
-            if self._admissibility is not None and self._admissibility.fault():
-                stages.settle()
         else:
             stages.explicit(t, dt, parts)
+        is_stiff = is_implicit or self._step_size.is_stiff  # so that the next step may be implicit
+        unlimited = state.values.owned.copy() if is_stiff else None
+        if is_implicit and self._admissibility is not None and self._admissibility.fault():
+            stages.settle()
         stages.dissipate(t, dt)
         has_overrun = is_watched and self._step_size.has_overrun(dt, outlook)
         if failure := self._loss(of_stages=True) or (has_overrun and OVERRUN):
@@ -150,9 +152,9 @@ class Attempt:
         else:
             stages.ledger.release()
             self._limit(dt, outlook, extremes)
-        if outlook.stepping is Stepping.IMPLICIT:
+        if unlimited is not None:
             state.read()
-            stages.prepare_implicit(parts).note_disturbance(self._scales())
+            state.clock.disturbance = state.norm(state.values.owned - unlimited, self._scales())
         return None
 
     def _scales(self) -> np.ndarray:

@@ -34,10 +34,10 @@ class Newton:
         state, terms, self._parts = setup.state, setup.terms, parts
         source = terms.source if Part.SOURCE in parts else None
         self._grid = grid = state.grid
+        self._norm = state.norm
         self._terms, self._operator, self._masses = terms, setup.operator, setup.masses
         self._values, self._work = state.values, grid.vector(state.width)
         self._u, self.units = state.values.owned.reshape(-1), np.ones(state.width)
-        self._count = grid.space.dofmap.index_map.size_global
 
         self._jacobian = Derivative(grid, setup.form, parts)
         self._inputs = self._jacobian.inputs
@@ -127,14 +127,7 @@ class Newton:
         """The norm of the answer to a load."""
         if not self._solver.solve(load, self._correction):
             return np.inf
-        return self.norm(self._correction, self.units)
-
-    def norm(self, values: np.ndarray, units: np.ndarray) -> float:
-        """The greatest root mean square of a component, in its units."""
-        columns = values.reshape(self._work.owned.shape).T
-        squares = sums(self._grid.comm, *(np.einsum("i,i", c, c) for c in columns))
-        norm = float(np.max(np.sqrt(np.divide(squares, self._count)) / units))
-        return norm if norm < np.inf else np.inf
+        return self._norm(self._correction, self.units)
 
     def _move(self, change: np.ndarray) -> None:
         self._values.owned += change
