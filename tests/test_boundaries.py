@@ -18,6 +18,7 @@ from helpers import (
     box,
     burgers,
     curved,
+    distance,
     drift,
     elements,
     extremes,
@@ -107,6 +108,20 @@ def test_a_thin_outflow_layer_does_not_ring(degree, preset, stepping):
         assert np.diff(values).max() < 0.015  # in the two cells at the layer
         assert abs(values[x < 0.6] - 1).max() < 1e-3
         assert values[-1] < 0.1 or peclet > 1
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("degree", "peclet"), [(1, 6), (3, 6), (4, 4), (4, 8)])
+@spaces()
+def test_a_thin_outflow_layer_comes_to_rest_in_long_steps(degree, peclet, basis):
+    u = function(box("interval", 20), degree, 1.0, basis)
+    values = {"left": 1.0, "right": 0.0}
+    law = drift(1, diffusivity=0.05 / peclet, dirichlet=values, facet_tags=SIDES)
+    solver = Solver(law, u, Scheme.sharp())
+    solver.run(1.0)
+    assert solver.steps < 300
+    before = stepped(solver, 10).u.copy()
+    assert distance(stepped(solver, 1).u, before) < 1e-3
 
 
 @elements(("triangle", 2), cells=("triangle", "quadrilateral"), degrees=(1, 2, 3))

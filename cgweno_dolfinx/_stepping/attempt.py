@@ -139,7 +139,7 @@ class Attempt:
         unlimited = state.values.owned.copy() if is_stiff else None
         if is_implicit and self._admissibility is not None and self._admissibility.fault():
             stages.settle()
-        stages.dissipate(t, dt)
+        stages.dissipate(t, dt, self._step_size.outlook.exchange if is_implicit else 0.0)
         has_overrun = is_watched and self._step_size.has_overrun(dt, outlook)
         if failure := self._loss(of_stages=True) or (has_overrun and OVERRUN):
             return failure

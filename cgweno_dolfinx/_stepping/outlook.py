@@ -72,7 +72,7 @@ class Survey:
 
     Attributes:
         looks_ahead: Whether a longer stretch can have another outlook.
-        speeds: Each cell's wave speed, as last found.
+        speeds, exchange: Each cell's wave speed, and ``Forcing.exchange``, as last found.
     """
 
     def __init__(
@@ -90,6 +90,7 @@ class Survey:
         self._needs_ranges = bool(changes & Depends.STATE) and not setup.traits.is_coupled
         self._fixed: Outlook | None = None
         self.speeds = np.zeros(grid.count)
+        self.exchange: np.ndarray | float = 0.0
         self._spacings = [metric.widths() / grid.degree for metric in setup.stiffness.metrics]
 
     def refresh(self) -> None:
@@ -177,6 +178,7 @@ class Survey:
         """
         forcing, stability, diffusion, negative = self._forcing, self._stabilities[0], 0.0, 0.0
         exchange, choices = forcing.exchange(*where[:2]), []
+        self.exchange = exchange
         for diffusivity, stiffness, spacings in zip(
             forcing.diffusivities, self._stiffness.diffusive, self._spacings, strict=True
         ):

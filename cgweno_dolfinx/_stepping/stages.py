@@ -17,6 +17,7 @@ from cgweno_dolfinx._stepping.wetting import Wetting
 
 _EULER_REACH = 1.5  # stable up to 2; the finest mode is halved
 _BOOSTED_REACH = 1.8  # of the Euler step of a stage that stands for several
+_HELD = 0.25  # the least that steadies every degree; more lets an outflow layer wiggle
 
 
 class Stages:
@@ -91,13 +92,18 @@ class Stages:
             additive.newton.forget()
         return error
 
-    def dissipate(self, t: float, dt: float) -> None:
-        """Apply the stabilization of the step from ``t``, if the scheme splits it off."""
+    def dissipate(self, t: float, dt: float, exchange: np.ndarray | float) -> None:
+        """Apply the stabilization of the step from ``t``, if the scheme splits it off.
+
+        An implicit step holds a wall's value at the rate ``exchange``. The viscosity is damped
+        alike there, or it would kick that value up and down from step to step.
+        """
         if not self._setup.parameters.split:
             return
         if self.positivity is not None:
             self.positivity.length = dt
-        self._operator.dissipate(t + dt, self._cap(dt), self._work, self.positivity)
+        cap = self._cap(dt) / (1 + _HELD * dt * exchange)
+        self._operator.dissipate(t + dt, cap, self._work, self.positivity)
         self._work.owned *= dt
         self._state.values.owned += self._work.owned
         self._state.values.update_ghosts()
