@@ -146,6 +146,19 @@ def profile(u, component=0):
     return rows[rows[:, 2].argsort(), :2].T
 
 
+def variation(values):
+    """Around a periodic line."""
+    return abs(np.diff(values, append=values[0])).sum()
+
+
+def range_over(law, u, t_end, scheme=None, **options):
+    """The range that the solution has had after any step of a run."""
+    seen = []
+    solver = cgweno.Solver(law, u, scheme or cgweno.Scheme.sharp(), **options)
+    solver.run(t_end, callbacks=[lambda _: seen.extend(extremes(u))])
+    return min(seen), max(seen)
+
+
 @kernel
 def run_tape(tape):
     run(tape)
