@@ -27,6 +27,7 @@ from helpers import (
     mass,
     mostly_slow,
     profile,
+    range_over,
     rough,
     spaces,
     stepped,
@@ -122,6 +123,15 @@ def test_a_thin_outflow_layer_comes_to_rest_in_long_steps(degree, peclet, basis)
     assert solver.steps < 300
     before = stepped(solver, 10).u.copy()
     assert distance(stepped(solver, 1).u, before) < 1e-3
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("degree", "peclet"), [(1, 3), (2, 9)])
+def test_a_thin_layer_in_a_slanting_flow_does_not_overshoot(degree, peclet):
+    u = function(box("triangle", 12), degree, 1.0)
+    values = {"left": 1.0, "bottom": 1.0, "right": 0.0}
+    law = drift(2, diffusivity=1 / 12 / peclet, dirichlet=values, facet_tags=SIDES)
+    assert range_over(law, u, 1.0)[1] < 1.001
 
 
 @elements(("triangle", 2), cells=("triangle", "quadrilateral"), degrees=(1, 2, 3))

@@ -85,11 +85,16 @@ class LocalBounds:
         """Let what ``find_inflow`` found into the extremes, once the user's ``u`` is the new one.
 
         What acts without a flow counts only as far as it has got, or all would look smooth by it.
+        A wall's value that is not met marks a layer too thin for the sensor to see, as discord.
         """
         for inlet, (cells, outside, speeds) in zip(self._inlets, self._inflow or (), strict=True):
             if not inlet.is_carried:
                 arrived = self._shares.u[self._shares.dofs[cells]]
-                outside = np.clip(outside, arrived.min(axis=1), arrived.max(axis=1))
+                low, high = arrived.min(axis=1), arrived.max(axis=1)
+                if inlet.side.condition.kind == "dirichlet":
+                    gaps = np.maximum(outside[0] - high, low - outside[1])
+                    np.maximum.at(self._around[:, 2], cells, gaps)
+                outside = np.array([np.maximum(outside[0], low), np.minimum(outside[1], high)])
             _admit(cells, outside, speeds, _GRAZING / dt, self._around)
 
     def __call__(self, rings: int, whole: float) -> np.ndarray:
