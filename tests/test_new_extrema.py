@@ -10,10 +10,12 @@ from scipy.special import erf
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error
 from cgweno_dolfinx._runtime.parallel import value_range
 from helpers import (
+    DIMENSION,
     SIDES,
     WORLD,
     box,
     drift,
+    elements,
     extremes,
     function,
     mass,
@@ -227,6 +229,23 @@ def test_a_gap_opens_where_the_flow_leaves_a_wall(degree, integrator, basis):
     Solver(law, u, Scheme.sharp(), integrator=integrator).run(0.3)
     assert l1_error(u, lambda x: x[0] > 0.3) < 0.02
     assert extremes(u) == pytest.approx((0, 1), abs=1e-3)
+
+
+@pytest.mark.ranks
+@elements(("triangle", 2), cells=("triangle", "tetrahedron"), degrees=(2, 3))
+@spaces()
+def test_a_facet_that_is_drained_raises_nothing_beside_it(cell, degree, basis):
+    """Without a diagonal mass matrix. The flow leaves a wall, and speeds up at x = 0.5."""
+    rest = [0] * (DIMENSION[cell] - 1)
+    law = transport(
+        lambda x, t: ufl.as_vector([ufl.conditional(x[0] < 0.5, 0.25, 1.0), *rest]),
+        walls=["left"],
+        facet_tags=SIDES,
+    )
+    u = function(box(cell, 12 if cell == "triangle" else 4), degree, 1.0, basis)
+    least, most = range_over(law, u, 0.4)
+    assert least > -0.01 and most < 1.001
+    assert mass(u) == pytest.approx(0.6, abs=0.02)
 
 
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[2]))

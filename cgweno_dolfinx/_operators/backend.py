@@ -47,13 +47,20 @@ def find_rate(
     backend: Backend, mass: Mass, use: int, result: Ghosted, parts: Part, terms: Stabilization
 ) -> None:
     """Set the owned rows of ``result`` to du/dt, for the terms that ``add_to`` is asked for."""
+    find_load(backend, mass, result, parts, terms)
+    mass.solve(result, use)
+
+
+def find_load(
+    backend: Backend, mass: Mass, result: Ghosted, parts: Part, terms: Stabilization
+) -> None:
+    """Likewise, but for the solve with the mass matrix, which must be its next."""
     result.array.fill(0.0)
     answers = None
     if parts and isinstance(mass, Masses) and mass.wants_answers:
         answers = mass.answers(result.array.shape[1])
     backend.add_to(result, parts, terms, answers)
     result.add_to_owners()
-    mass.solve(result, use)
 
 
 def choose_backend(wanted: str, grid: Discretization, form: WeakForm) -> str:

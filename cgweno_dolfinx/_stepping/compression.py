@@ -12,10 +12,11 @@ from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Part, of_flux
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
-from cgweno_dolfinx._operators.backend import find_rate
+from cgweno_dolfinx._operators.backend import find_load
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._space.vectors import Ghosted
+from cgweno_dolfinx._stepping.signs import Signs
 
 
 class Compression:
@@ -28,7 +29,9 @@ class Compression:
         self._operator, self._traits = setup.operator, setup.traits
         self._rate = grid.vector(setup.state.width)
         self._level, self._backend = Ghosted.of(form.u), setup.create_backend(form, Metric(grid))
-        self._masses = setup.masses
+        self._masses, self._signs = setup.masses, None
+        if grid.degree > 1 and not grid.lumped:
+            self._signs = Signs(grid, setup.masses.measures, setup.state.width)
         self.reweigh()
         self._known: tuple[np.ndarray, np.ndarray] = np.empty((0, 0, 0)), np.empty(0)
         self._known_for: Any = None
@@ -40,6 +43,8 @@ class Compression:
         # Where the velocity jumps, a consistent mass matrix would spread ripples into the bounds.
         if measures[0].grid.degree == 1:
             self._mass = DiagonalMass(*(measure.integrals() for measure in measures))
+        if self._signs is not None:
+            self._signs.reweigh()
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants, before the first use and when they change."""
@@ -74,6 +79,10 @@ class Compression:
         rate = self._rate
         self._traits.terms.set_time(t)
         self._level.array[:] = levels
-        find_rate(self._backend, self._mass, 4, rate, Part.FLUX, UNSTABILIZED)
+        find_load(self._backend, self._mass, rate, Part.FLUX, UNSTABILIZED)
+        limits = None if self._signs is None else self._signs.limits(rate)
+        self._mass.solve(rate, 4)
+        if limits is not None:
+            np.clip(rate.owned, *limits, out=rate.owned)
         rate.update_ghosts()
         return rate.array.T.copy()
