@@ -134,6 +134,16 @@ def test_a_thin_layer_in_a_slanting_flow_does_not_overshoot(degree, peclet):
     assert range_over(law, u, 1.0)[1] < 1.001
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("source", [None, lambda u, x, t: -0.01 * u], ids=["inert", "decaying"])
+def test_a_wall_that_absorbs_raises_nothing_in_implicit_steps(source):
+    u, absorbed = function(jittered(box("triangle", 48), 48), 1, 1.0), lambda u, x, t: -5 * u
+    terms = {"inflow": 1.0, "boundary_flux": {"top": absorbed}, "facet_tags": SIDES}
+    law = ConservationLaw.transport((1.0, 0.0), diffusivity=2e-3, source=source, **terms)
+    least, most = range_over(law, u, 1.0, stepping="implicit")
+    assert 0 < least < 0.05 and most < 1.001
+
+
 @elements(("triangle", 2), cells=("triangle", "quadrilateral"), degrees=(1, 2, 3))
 @pytest.mark.parametrize("diffusivity", mostly_slow([1e-4, 1e-2, 1.0], fast=[1e-2]))
 def test_hot_and_cold_walls_make_no_ripples(cell, degree, diffusivity):

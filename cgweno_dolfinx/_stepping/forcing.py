@@ -164,6 +164,22 @@ class Forcing:
             rates = grid.neighbors.greatest(rates[:, None])[:, 0]
         return rates * self._uptakes
 
+    def supply_at_ends(
+        self, k: int, times: tuple[float, float], ranges: np.ndarray | None
+    ) -> np.ndarray:
+        """The least source of a component at its least value, and the greatest at its greatest.
+
+        Values that the source moves cannot pass one another, so those two bound all.
+        """
+        supply = self.supplies[k]
+        if ranges is None or not supply.depends & Depends.STATE:
+            return supply(times)
+        result, pinned = np.empty((2, ranges.shape[1])), ranges.copy()
+        for end in 0, 1:
+            pinned[k] = ranges[k, :, end, None]
+            result[end] = supply(times, pinned)[end]
+        return result
+
     def diffusivity(self, metric: Metric, components: Iterable[int]) -> Bound:
         """The size of the greatest of some components' diffusivities, unless one is negative."""
         sizes = [metric.norm(self._per_capacity(k)) for k in components]

@@ -215,7 +215,7 @@ class Survey:
             whole[k] = bounds[0].min(initial=whole[k][0]), bounds[1].max(initial=whole[k][1])
         with np.errstate(invalid="ignore"):
             supplies = [
-                self._supply_at_ends(k, times, ranges) for k in range(len(forcing.supplies))
+                forcing.supply_at_ends(k, times, ranges) for k in range(len(forcing.supplies))
             ]
             for k, supply in enumerate(supplies):
                 least, most = bounds = supply * forcing.horizon.value
@@ -230,20 +230,6 @@ class Survey:
             return whole
         ends = maxima(self._comm, *(end for low, high in whole for end in (-low, high)))
         return [(-low, high) for low, high in zip(ends[::2], ends[1::2], strict=True)]
-
-    def _supply_at_ends(self, k: int, times: Times, ranges: np.ndarray | None) -> np.ndarray:
-        """The least source of a component at its least value, and the greatest at its greatest.
-
-        Values that the source moves cannot pass one another, so those two bound all.
-        """
-        supply = self._forcing.supplies[k]
-        if ranges is None or not supply.depends & Depends.STATE:
-            return supply(times)
-        result, pinned = np.empty((2, ranges.shape[1])), ranges.copy()
-        for end in 0, 1:
-            pinned[k] = ranges[k, :, end, None]
-            result[end] = supply(times, pinned)[end]
-        return result
 
     def _unbounded(
         self, terms: _Bounded, times: Times, whole: Ranges, stepping: Stepping

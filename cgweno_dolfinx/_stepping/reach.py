@@ -30,7 +30,7 @@ class Reach:
         self._diffusivities = [
             forcing.diffusivity(metric, [k]) for k in range(len(terms.diffusivities))
         ]
-        self._may_exceed = terms.source is not None or bool(terms.sides_with("boundary_flux"))
+        self._forcing = forcing
         self.arrived = np.zeros((terms.width, grid.count, 3))
 
     def forget_fast_cells(self, dt: float, extremes: np.ndarray) -> None:
@@ -40,10 +40,24 @@ class Reach:
 
     def widen(self, t: float, dt: float, whole: Ranges, extremes: np.ndarray) -> None:
         """Let in what diffusion has brought. By itself it makes no new global extremes."""
-        ranges = self.arrived[..., :2] * [-1, 1]
-        for own, arrived, bound in zip(extremes, self.arrived, self._diffusivities, strict=False):
-            is_far = bound((t, t + dt), ranges, whole)[1] * dt > _FAR * self._squares
-            for old, new in zip(own.T[:2], arrived.T[:2], strict=True):
-                if not self._may_exceed:
-                    new = np.minimum(new, maxima(self._comm, old.max(initial=-np.inf)))
-                np.maximum(old, new, out=old, where=is_far)
+        ranges, times = self.arrived[..., :2] * [-1, 1], (t, t + dt)
+        caps = self._caps(times, whole, extremes) if self._diffusivities else ()
+        for k, bound in enumerate(self._diffusivities):
+            is_far = bound(times, ranges, whole)[1] * dt > _FAR * self._squares
+            for old, new, cap in zip(extremes[k].T, self.arrived[k].T, caps[k], strict=False):
+                np.maximum(old, np.minimum(new, cap), out=old, where=is_far)
+
+    def _caps(self, times: tuple[float, float], whole: Ranges, extremes: np.ndarray) -> np.ndarray:
+        """The greatest -u and u anywhere, (components, 2); infinite if a source may pass them."""
+        caps = self._greatest(extremes)
+        if self._forcing.supplies:
+            caps = np.maximum(caps, np.multiply(whole, [-1, 1]))
+            everywhere = np.repeat(caps[:, None] * [-1, 1], extremes.shape[1], axis=1)
+            ends = [self._forcing.supply_at_ends(k, times, everywhere) for k in range(len(caps))]
+            caps[self._greatest(np.transpose(ends, (0, 2, 1)) * [-1, 1]) > 0] = np.inf
+        return caps
+
+    def _greatest(self, values: np.ndarray) -> np.ndarray:
+        """Of two columns of (components, cells, columns), over all cells."""
+        own = [column.max(initial=-np.inf) for rows in values for column in rows.T[:2]]
+        return np.reshape(maxima(self._comm, *own), (-1, 2))
