@@ -131,9 +131,8 @@ class Survey:
             return self._unbounded(bounded, times, whole, stepping)
 
         where = times, ranges, whole
-        speed = self._speed(*where)
+        speed = self._speed(*where).copy()  # the stages will reuse that array
         for cells, bounds in outside:
-            speed = speed.copy()
             np.maximum.at(speed, cells, forcing.outside_speeds(cells, bounds))
         bounded = [(f"the wave speed, for u in {describe(whole)},", slice(None), speed)]
         self.speeds, reaction, least = speed, 0.0, 0.0
