@@ -18,6 +18,7 @@ from helpers import (
     elements,
     extremes,
     function,
+    jittered,
     mass,
     masses,
     mostly_slow,
@@ -279,3 +280,16 @@ def test_a_source_between_the_nodes_stays_in_its_place():
     Solver(transport(0.0, source=source), u, Scheme.sharp()).run(1.0, dt=0.01)
     x, values = profile(u)
     assert mass(u) == pytest.approx(0.05) and values[abs(x - 0.525) < 0.03].min() > 0.4
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:.*too thin")
+def test_a_fast_reaction_is_given_no_undershoot_to_grow():
+    """Any negative value grows by 1e7 here, and those of a smooth tail are about 1e-11."""
+    law = transport((0.3, 0), diffusivity=2e-3, inflow=0.0, source=lambda u, x, t: 20 * u * (1 - u))
+    mesh, results = jittered(box("triangle", 48), 48), []
+    for stepping in "implicit", "explicit":
+        u = function(mesh, 1, lambda x: 1.0 * (np.hypot(x[0] - 0.3, x[1] - 0.5) < 0.1))
+        assert range_over(law, u, 0.8, stepping=stepping)[0] > -1e-3
+        results.append(mass(u))
+    assert results[0] == pytest.approx(results[1], rel=0.1)

@@ -27,6 +27,7 @@ class Bounds:
     ) -> None:
         state, parameters = setup.state, setup.parameters
         self._state, self._operator = state, setup.operator
+        self._has_source = setup.terms.source is not None
         pairs = parameters.bounds(state.width)
         self._check = BoundsCheck(state, setup.terms, pairs) if parameters.scheme.bounds else None
         self._shares = shares = Shares(setup.terms.measures, state.given).components()
@@ -86,22 +87,21 @@ class Bounds:
         """Likewise with any local bounds, after a step in which waves cross ``rings`` cells."""
         if not self._local:
             return self.write(extremes)
-        t = self._state.clock.t
-        self._characteristics.find_extremes(t, dt, has_source, self._extremes)
+        t, has_source = self._state.clock.t, has_source and self._has_source
+        self._characteristics.find_extremes(t, dt, has_source and not is_implicit, self._extremes)
+        if has_source and is_implicit:
+            self._characteristics.find_extremes(t, dt, True, self._reach.followed)
         self._extremes[..., 2] = self._operator.sensing.discords()
         for local in self._local:
             local.remember()
         self._state.write()
-        if is_implicit:
-            self._characteristics.present_extremes(self._reach.arrived)
-        if is_implicit and has_source:
-            self._reach.forget_fast_cells(dt, self._extremes)
         for local in self._local:
             local.find_inflow(t, dt)
-        for local in self._local:
-            local.admit_inflow(dt)
+        self._admit_inflow(dt)
         if is_implicit:
-            self._reach.widen(t, dt, self._operator.ranges, self._extremes)
+            self._characteristics.present_extremes(self._reach.arrived)
+            self._reach(t, dt, self._operator.ranges, has_source, self._extremes)
+            self._admit_inflow(dt)  # again, to the extremes that have the source
         pairs = zip(self._local, self._operator.ranges, strict=True)
         limits = [local(rings, high - low) for local, (low, high) in pairs]
         for local in self._local:
@@ -109,6 +109,10 @@ class Bounds:
         self._limit(extremes, limits)
         for local, limiter in zip(self._local, self._limiters, strict=True):
             local.close_jumps(*limiter.bounds)
+
+    def _admit_inflow(self, dt: float) -> None:
+        for local in self._local:
+            local.admit_inflow(dt)
 
     def _limit(self, extremes: Ranges, limits: Sequence[np.ndarray | None]) -> None:
         for limiter, ends, own in zip(
