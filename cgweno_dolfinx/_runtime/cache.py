@@ -6,9 +6,12 @@ import functools
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_KEPT_UNUSED = 30 * 86400  # seconds
 
 
 @functools.cache
@@ -44,6 +47,27 @@ def locked(directory: Path, how: int = fcntl.LOCK_EX) -> Iterator[bool]:
         except OSError:
             held = False
         yield held
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file so that no reader sees a part of it, even if the writer is killed."""
+    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+        file.write(content)
+    os.replace(file.name, path)
+
+
+def mark_used(folder: Path) -> None:
+    """Keep ``prune`` from a folder for another month."""
+    with suppress(OSError):
+        os.utime(folder)
+
+
+def prune(directory: Path) -> None:
+    """Delete the folders in ``directory`` that nothing has used for a month."""
+    for folder in directory.iterdir():
+        with suppress(OSError):  # another process may be pruning too
+            if time.time() - folder.stat().st_mtime > _KEPT_UNUSED:
+                shutil.rmtree(folder)
 
 
 @contextmanager

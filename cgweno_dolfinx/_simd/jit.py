@@ -1,57 +1,85 @@
 """Decorators that compile with Numba, and cache the result safely."""
 
 import functools
-import hashlib
 import itertools
+import pickle
 import sys
 import weakref
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager, suppress
-from fcntl import LOCK_EX, LOCK_NB, LOCK_SH
+from fcntl import LOCK_EX, LOCK_NB
 from pathlib import Path
 from typing import Any, ClassVar
 
 from mpi4py import MPI
 
 import numba
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 
-from cgweno_dolfinx._runtime.cache import cache_directory, locked
+from cgweno_dolfinx._runtime.cache import cache_directory, locked, mark_used, prune, write_whole
+from cgweno_dolfinx._simd.fingerprint import fingerprint
 
 # Kernels allocate nothing, so they run without reference counts, which would dominate small cells.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 
-# Numba notices a change in a kernel's own file only. So the blocks that it inlines, and the
-# numbers that its file may have imported, name the cache.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-
 
 @contextmanager
-def _configured(**settings: Any) -> Iterator[None]:
-    """Change Numba's settings for a while. Kernels cannot run as Python, so the JIT stays on."""
-    settings["DISABLE_JIT"] = False
-    usual = {name: getattr(numba.config, name) for name in settings}
-    vars(numba.config).update(settings)
+def _jit_enabled() -> Iterator[None]:
+    """Kernels cannot run as Python, so Numba's switch for debugging must pass them by."""
+    usual, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
     try:
         yield
     finally:
-        vars(numba.config).update(usual)
+        numba.config.DISABLE_JIT = usual
 
 
 def step(function: Callable) -> Any:
-    """Compile a part of a kernel, to be inlined. It belongs in its kernel's file, or here."""
-    with _configured():
+    """Compile a part of a kernel, to be inlined."""
+    with _jit_enabled():
         return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Callable) -> Any:
     """Compile, on first use, a function that is called from Python, and keep it on disk."""
-    numbers = [item for item in function.__globals__.items() if type(item[1]) in (int, float)]
-    digest = hashlib.sha256(_SOURCES + repr(numbers).encode()).hexdigest()[:16]
-    directory = cache_directory() / f"kernels-{digest}"
-    with _configured(CACHE_DIR=str(directory)):
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    dispatcher.compile = _Compiler(dispatcher, directory / function.__name__)
+    with _jit_enabled():
+        dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = _Cache(dispatcher)
+    dispatcher.compile = _Compiler(dispatcher)
     return dispatcher
+
+
+class _Cache(NullCache):
+    """Takes the place of Numba's cache. Each compilation has a folder, named by its fingerprint."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+        self._folders: dict[tuple, Path] = {}
+
+    def folder(self, signature: tuple) -> Path:
+        if signature not in self._folders:
+            name = f"{self._dispatcher.__name__}-{fingerprint(self._dispatcher, signature)}"
+            self._folders[signature] = cache_directory() / "kernels" / name
+        return self._folders[signature]
+
+    def load_overload(self, signature: tuple, context: Any) -> Any:
+        """Numba's own first imports all that compiling needs, for a third of a second."""
+        folder = self.folder(signature)
+        try:
+            reduced = pickle.loads((folder / "code.nbc").read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+        mark_used(folder)
+        result = CompileResult._rebuild(context, *reduced)
+        # A named tuple that cannot be imported comes back as another class.
+        return result if result.signature.args == signature else None
+
+    def save_overload(self, signature: tuple, result: Any) -> None:
+        if not result.library.has_dynamic_globals:  # addresses that hold in this process only
+            folder = self.folder(signature)
+            write_whole(folder / "code.nbc", serialize.dumps(result._reduce()))
+            prune(folder.parent)
 
 
 class _Compiler:
@@ -61,31 +89,27 @@ class _Compiler:
     each taking those that no other has begun, and then load one another's results.
     """
 
-    def __init__(self, dispatcher: Any, directory: Path) -> None:
-        self._dispatcher, self._directory = dispatcher, directory
-        self._load_or_compile = _configured()(dispatcher.compile)
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher, self._cache = dispatcher, dispatcher._cache
+        self._load_or_compile = _jit_enabled()(dispatcher.compile)
 
     def __call__(self, signature: tuple) -> Any:
-        with suppress(BlockingIOError), locked(self._directory, LOCK_SH | LOCK_NB):
-            if signature in self._dispatcher.overloads or self._load(signature):
-                return self._dispatcher.overloads[signature].entry_point
+        if signature in self._dispatcher.overloads or self._load(signature):
+            return self._dispatcher.overloads[signature].entry_point
         _say_compiling()
         self.attempt(signature)
         while Pinned.foreseen and MPI.COMM_WORLD.size > 1:
             Pinned.foreseen.pop(min(Pinned.foreseen)).attempt()
-        with locked(self._directory):
+        with locked(self._cache.folder(signature)):
             return self._load_or_compile(signature)
 
     def attempt(self, signature: tuple) -> None:
         """Compile, unless another process is at it."""
-        with suppress(BlockingIOError), locked(self._directory, LOCK_EX | LOCK_NB):
+        with suppress(BlockingIOError), locked(self._cache.folder(signature), LOCK_EX | LOCK_NB):
             self._load_or_compile(signature)
 
     def _load(self, signature: tuple) -> bool:
-        """Numba's public way first imports all that compiling needs, for a third of a second."""
-        cache = self._dispatcher._cache
-        load = getattr(cache, "_load_overload", cache.load_overload)
-        result = load(signature, self._dispatcher.targetctx)
+        result = self._cache.load_overload(signature, self._dispatcher.targetctx)
         if result is not None:
             self._dispatcher.add_overload(result)
         return result is not None
