@@ -82,11 +82,11 @@ class Problem:
         )
 
     def create_solution(
-        self, mesh: dolfinx.mesh.Mesh, degree: int, scheme: Scheme, is_broken: bool = False
+        self, mesh: dolfinx.mesh.Mesh, degree: int, scheme: Scheme, is_dg: bool = False
     ) -> fem.Function:
         """The initial data. A projection overshoots, so a scheme with bounds interpolates."""
         space = create_space(mesh, degree)  # which checks the size
-        space = fem.functionspace(mesh, ("DG", degree)) if is_broken else space
+        space = fem.functionspace(mesh, ("DG", degree)) if is_dg else space
         u = fem.Function(blocked(space, self.shape), name="u")
         if self.projected and scheme.bounds is None:
             _project(self.initial, u)

@@ -119,7 +119,7 @@ class CellMetric(Metric):
         return sum(_row_sums(measured), graph.number(0)) / self._grid.dim  # the axes add up
 
 
-class SoundMetric(Metric):
+class SystemMetric(Metric):
     """Physical speeds, for waves that go every way; each direction has the cell's length along it.
 
     On cubes that is the paper's measure too.
@@ -151,7 +151,7 @@ def choose_metric(traits: Traits, follows_cells: bool) -> Metric:
     if not follows_cells or grid.dim == 1 or _are_cubes(grid):
         return Metric(grid)
     if traits.is_coupled:
-        return SoundMetric(grid)
+        return SystemMetric(grid)
     if terms.wave_speed is not None and not all(
         terms.can_translate(velocity) and len(separate(terms.translate(velocity))) == 1
         for velocity in traits.velocities

@@ -23,7 +23,7 @@ from cgweno_dolfinx._space.discretization import Discretization
 _PENALTY, _NONLINEAR_PENALTY = 1.5, 10.0
 # Half the terms need a quarter of the penalty. The trace constant of all of a cell's facets is
 # about twice that of the gradient's normal part.
-JOINT_PENALTY = 1 / 8
+INTERIOR_PENALTY = 1 / 8
 
 
 def trace_constants(grid: Discretization, sides: list[Side]) -> np.ndarray:
@@ -39,7 +39,7 @@ def trace_constants(grid: Discretization, sides: list[Side]) -> np.ndarray:
 
 def penalized(terms: Terms) -> list[Side]:
     """The sides on which diffusion acts against a jump."""
-    sides = terms.sides_with("dirichlet") + ([] if terms.joints is None else [terms.joints])
+    sides = terms.sides_with("dirichlet") + ([] if terms.interior is None else [terms.interior])
     return sides if terms.diffusivities else []
 
 
@@ -74,10 +74,10 @@ class Nitsche:
         flux, moment = self._of_jumps(side, [1.0] * self._terms.width)
         return flux + self._diffusive_flux(), moment
 
-    def half(self, joints: Side) -> tuple[Any, Any]:
+    def half(self, interior: Side) -> tuple[Any, Any]:
         """Those of one of the two cells at a facet."""
-        flux, moment = self._of_jumps(joints, [1.0] * self._terms.width)
-        return JOINT_PENALTY * flux + self._diffusive_flux() / 2, moment / 2
+        flux, moment = self._of_jumps(interior, [1.0] * self._terms.width)
+        return INTERIOR_PENALTY * flux + self._diffusive_flux() / 2, moment / 2
 
     def _diffusive_flux(self) -> Any:
         terms = self._terms

@@ -42,7 +42,7 @@ class Outflow:
 
 def way_from_means(grid: Discretization, facets: np.ndarray) -> fem.Function:
     """The vector from the middle of each line to its node on some facets."""
-    space = blocked(grid.broken_space, (grid.gdim,))
+    space = blocked(grid.dg_space, (grid.gdim,))
     way, middle = fem.Function(space), fem.Function(space)
     way.interpolate(lambda x: x[: grid.gdim])
     Outflow(grid, facets, way, middle).update()

@@ -21,7 +21,7 @@ from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, constant_value
 from cgweno_dolfinx._simd.lanes import to_lanes
-from cgweno_dolfinx._space.discretization import HAIR
+from cgweno_dolfinx._space.discretization import INSET
 from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -53,8 +53,8 @@ class Terms:
         diffusivities: That of each component; or none.
         measures: c dx, for all components or for each.
         sides, inlets: The parts of the boundary, and those whose outside state is imposed.
-        joints: The facets between the cells of a DG space, as one more.
-        outside: The Function for the state beyond an outflow side, or a joint of a DG space.
+        interior: The facets between the cells of a DG space, as one more.
+        outside: The Function for the state beyond an outflow side, or an interior facet in DG.
         outflow: What keeps its values on the former up to date.
         water: The further terms of ``ShallowWater``.
         reference: A Constant for a state within the data's range.
@@ -68,7 +68,7 @@ class Terms:
         grid, self.width = self.grid, state.width
         law._check_shape(self.u.ufl_shape, grid.dim, grid.gdim)
         self.reference = fem.Constant(grid.mesh, np.zeros(self.u.ufl_shape))
-        self.outside = fem.Function(self.u.function_space) if law.outflow or grid.joints else None
+        self.outside = fem.Function(self.u.function_space) if law.outflow or grid.interior else None
         self.translate = Translator(self.u, self.t, self.reference, outside=self.outside)
         (self.time,) = self.translate(self.t)
         read = Reader(state.given, self.u, self.t)
@@ -116,9 +116,9 @@ class Terms:
                 )
             self.sides.append(side)
         self.inlets = self.sides_with("inflow", "dirichlet")
-        self.joints = None
-        if grid.joints is not None:
-            self.joints = Side(grid.joints.facets, Condition("joints"), self.outside)
+        self.interior = None
+        if grid.is_dg:
+            self.interior = Side(grid.interior.facets, Condition("interior"), self.outside)
         self._readings = [(r, graph.evaluator(self.translate(r))) for r in read.readings]
 
     def sides_with(self, *kinds: str) -> list[Side]:
@@ -148,7 +148,7 @@ class Terms:
         return ufl.replace(ufl.algorithms.strip_variables(expression), {self.u: _shielded(state)})
 
     def from_inside(self, expression: Any) -> Any:
-        """The same, but on a facet each condition on x is judged from a hair within the cell."""
+        """The same, but on a facet each condition on x is judged from just inside the cell."""
         x, normal = ufl.SpatialCoordinate(self.grid.mesh), ufl.FacetNormal(self.grid.mesh)
         conditions = [
             condition
@@ -157,14 +157,14 @@ class Terms:
         ]
         if not conditions:
             return expression
-        within = {x: x - self._hairs * normal}
+        within = {x: x - self._insets * normal}
         return ufl.replace(expression, {c: ufl.replace(c, within) for c in conditions})
 
     @functools.cached_property
-    def _hairs(self) -> fem.Function:
-        grid, hairs = self.grid, self.grid.cell_function("hairs")
-        grid.set_cells(hairs, HAIR * grid.sizes + 4 * grid.geometry.tolerance)
-        return hairs
+    def _insets(self) -> fem.Function:
+        grid, insets = self.grid, self.grid.cell_function("insets")
+        grid.set_cells(insets, INSET * grid.sizes + 4 * grid.geometry.tolerance)
+        return insets
 
     def split(self, expression: Any) -> list[Any]:
         """The part of an expression for each component: its rows, or for a scalar u the whole."""

@@ -49,13 +49,13 @@ class Water:
     """
 
     def __init__(self, grid: Discretization, gravity: float, bed: Any, manning: Any) -> None:
-        if grid.joints is None and grid.geometry.is_simplex and grid.degree > 1:
+        if not grid.is_dg and grid.geometry.is_simplex and grid.degree > 1:
             raise ValueError(
                 f"ShallowWater does not work on continuous triangles of degree {grid.degree}, "
                 f'whose shores are not stable; use ("DG", {grid.degree}), degree 1, or boxes'
             )
         self.gravity, self.bed, self.manning = gravity, bed, manning
-        space = blocked(grid.broken_space, (grid.dim + 3,))
+        space = blocked(grid.dg_space, (grid.dim + 3,))
         self.view, self.outside, self.start = (fem.Function(space) for _ in range(3))
         self.drain, self._normal = fem.Constant(grid.mesh, 0.0), ufl.FacetNormal(grid.mesh)
         self._own, self._other = _column(self.view), _column(self.outside)

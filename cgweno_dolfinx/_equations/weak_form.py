@@ -36,8 +36,8 @@ class Part(enum.Flag):
 class Face(NamedTuple):
     """Facets, (count, 2); their outward numerical flux; and any vector that grad w tests there.
 
-    On the joints of a DG space, the cell across each facet gains ``passed``, and gives the outside
-    state. All else is this cell's own, so that no other need be known to the rank.
+    Between DG cells, the cell across each facet gains ``passed``, and gives the outside state. All
+    else is this cell's own, so that no other need be known to the rank.
     """
 
     facets: np.ndarray
@@ -63,7 +63,7 @@ class WeakForm(NamedTuple):
             former is the state, or holds other variables; then its first ones are stabilized.
         terms: Those of the parts that the law has.
         weights: The matrix from the viscous fluxes of those to the state's.
-        outside: The Function for the state beyond the outflow and the joints, if there are any.
+        outside: The Function for the state beyond outflow and interior facets, if there are any.
         translate: Turns the terms into graphs.
         is_differentiated: Whether each cell's own du/dt takes the flux's divergence as a source.
     """
@@ -124,7 +124,7 @@ def _transport(traits: Traits, nitsche: Nitsche) -> Term:
         relief, moment = nitsche.relief(side, traits.velocities)
         return Face(side.facets, flux + relief, moment)
 
-    faces = (*map(carried, terms.sides), *_joints(traits))
+    faces = (*map(carried, terms.sides), *_interior(traits))
     if not traits.is_advective:
         flux = terms.at(terms.flux, terms.u) - _offset(traits)
         return Term(flux, ufl.zero(*terms.u.ufl_shape), faces)
@@ -141,9 +141,9 @@ def _diffusion(terms: Terms, nitsche: Nitsche) -> Term | None:
     slopes = terms.split(ufl.grad(terms.u))
     flux = -terms.join([d * g for d, g in zip(terms.diffusivities, slopes, strict=True)])
     faces += [Face(side.facets, *nitsche.whole(side)) for side in terms.sides_with("dirichlet")]
-    if terms.joints is not None:
-        exchange, moment = map(terms.from_inside, nitsche.half(terms.joints))
-        faces.append(Face(terms.joints.facets, exchange, moment, exchange))
+    if terms.interior is not None:
+        exchange, moment = map(terms.from_inside, nitsche.half(terms.interior))
+        faces.append(Face(terms.interior.facets, exchange, moment, exchange))
     return Term(flux, no_source, tuple(faces))
 
 
@@ -163,9 +163,9 @@ def _of_water(terms: Terms, water: Water, gamma: fem.Function, parts: dict[Part,
         return water.against(None if side.condition.datum is None else seen(side.outside))
 
     faces = [Face(side.facets, carried(side)) for side in terms.sides]
-    if terms.grid.joints is not None:
+    if terms.grid.is_dg:
         lost, passed = water.between_cells()
-        faces.append(Face(terms.grid.joints.leading, lost, None, passed))
+        faces.append(Face(terms.grid.interior.leading, lost, None, passed))
     own = {Part.FLUX: Term(*water.in_cells(), tuple(faces))}
     for part, (flux, source, given) in parts.items():
         source = water.drained(seen(source)) if part is Part.SOURCE else source
@@ -210,8 +210,8 @@ def of_flux(traits: Traits) -> WeakForm:
     faces = [
         Face(s.facets, on_walls if s.condition.kind == "walls" else elsewhere) for s in terms.sides
     ]
-    if terms.joints is not None and not traits.is_solenoidal:
-        for facets, own, _, _ in _joints(traits):
+    if terms.interior is not None and not traits.is_solenoidal:
+        for facets, own, _, _ in _interior(traits):
             own = terms.at(ufl.replace(own, {terms.outside: terms.u}), form.u)
             faces.append(Face(facets, own, None, own))
     flux = 0 * flux if traits.is_solenoidal else flux
@@ -237,23 +237,23 @@ def _diagonal(entries: list[Any]) -> list[list[Any]]:
     return [[entry * (i == k) for i in range(len(entries))] for k, entry in enumerate(entries)]
 
 
-def _joints(traits: Traits) -> list[Face]:
+def _interior(traits: Traits) -> list[Face]:
     """The flux between the cells of a DG space.
 
     It is found once if the law is the same on both sides. If not, each side has a share.
     """
     terms, normal = traits.terms, ufl.FacetNormal(traits.terms.grid.mesh)
-    if (joints := terms.grid.joints) is None:
+    if (interior := terms.grid.interior) is None:
         return []
     offset = ufl.dot(_offset(traits), normal)
     if traits.is_advective:
         flux = numerical_flux(traits, terms.outside) - offset
-        return [Face(joints.facets, terms.from_inside(flux), None, 0 * flux)]
+        return [Face(interior.facets, terms.from_inside(flux), None, 0 * flux)]
     if traits.is_continuous:
         flux = numerical_flux(traits, terms.outside, is_near=True) - offset
-        return [Face(joints.leading, flux, None, flux)]
+        return [Face(interior.leading, flux, None, flux)]
     flux = terms.from_inside(share_of_flux(traits, terms.outside))
-    return [Face(joints.facets, flux, None, flux)]
+    return [Face(interior.facets, flux, None, flux)]
 
 
 def _boundary_flux(traits: Traits, side: Side) -> Any:

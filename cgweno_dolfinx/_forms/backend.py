@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Part, WeakForm
-from cgweno_dolfinx._forms.galerkin import Joint, galerkin_form, measure
+from cgweno_dolfinx._forms.galerkin import InteriorFacetForms, galerkin_form, measure
 from cgweno_dolfinx._mass.base import Mass, recover
 from cgweno_dolfinx._mass.cellwise import answer_matrices
 from cgweno_dolfinx._runtime import compat
@@ -70,7 +70,7 @@ class FormBackend:
             (ufl.inner(r, z) * measure(grid, grid.rule), Ghosted.of(self._recovered_r)),
         ]
         self._compiled: dict[tuple, Any] = {}
-        self._joints: dict[Part, list[tuple[Joint, list[Any]]]] = {}
+        self._interior: dict[Part, list[tuple[InteriorFacetForms, list[Any]]]] = {}
 
     def _compile(self, key: tuple, write: Callable[[], ufl.Form]) -> Any:
         if key not in self._compiled:
@@ -85,21 +85,21 @@ class FormBackend:
         flux = ufl.dot(flux, ufl.JacobianInverse(grid.mesh).T)
         axes = [flux[..., j] for j in range(grid.dim)]
         terms = ufl.as_tensor([*axes, source + fem.Constant(grid.mesh, 0.0) * form.u])
-        z = ufl.TestFunction(blocked(grid.broken_space, terms.ufl_shape))
+        z = ufl.TestFunction(blocked(grid.dg_space, terms.ufl_shape))
         return ufl.inner(terms, z) * measure(grid, grid.rule)
 
     def _answer(self, answers: Ghosted, parts: Part) -> None:
         grid, width = self._grid, answers.array.shape[1]
         form = self._compile(("moments", parts), lambda: self._moments(parts))
         moments = fem.assemble_vector(form).array.reshape(-1, grid.dim + 1, width)
-        moments = moments[grid.broken_space.dofmap.list[: grid.count]]
+        moments = moments[grid.dg_space.dofmap.list[: grid.count]]
         own = np.einsum("jab,cbjk->cak", answer_matrices(grid), moments, optimize=True)
         np.add.at(answers.array, grid.dofs, own)
 
     def _tested(self, by_cell: bool, parts: Part) -> ufl.Form:
         """Some parts of the law, or if there are none, the stabilization."""
         grid, space = self._grid, self._form.space
-        w = ufl.TestFunction(blocked(grid.broken_space, space.value_shape) if by_cell else space)
+        w = ufl.TestFunction(blocked(grid.dg_space, space.value_shape) if by_cell else space)
         if parts:
             return galerkin_form(grid, self._form, parts, w)
         form = ufl.inner(self._recovered_r, ufl.grad(w)) * self._dx_recovery
@@ -112,19 +112,22 @@ class FormBackend:
             fem.assemble_vector(result.array.reshape(-1), form)
             return
         loads = fem.assemble_vector(form).array
-        loads = loads.reshape(-1, len(result.array))[grid.broken_space.dofmap.list[: grid.count]]
+        loads = loads.reshape(-1, len(result.array))[grid.dg_space.dofmap.list[: grid.count]]
         for k, own in enumerate(result.array):
             own += to_lanes(loads[..., k], fill=0.0)
 
-    def _add_joints(self, result: Ghosted, parts: Part) -> None:
+    def _add_interior(self, result: Ghosted, parts: Part) -> None:
         grid = self._grid
-        if parts not in self._joints:
-            self._joints[parts] = [
-                (joint, [compat.compile_form(grid.comm, f, grid.jit_options) for f in joint.forms])
-                for joint in Joint.all(grid, self._form, parts)
+        if parts not in self._interior:
+            self._interior[parts] = [
+                (
+                    facets,
+                    [compat.compile_form(grid.comm, f, grid.jit_options) for f in facets.forms],
+                )
+                for facets in InteriorFacetForms.all(grid, self._form, parts)
             ]
-        for joint, forms in self._joints[parts]:
-            joint.add_to(result, forms)
+        for facets, forms in self._interior[parts]:
+            facets.add_to(result, forms)
 
     def _recover(self, use: int) -> None:
         form, field = self._recoveries[use]
@@ -147,7 +150,7 @@ class FormBackend:
         if parts:
             self._assemble(result, parts)
         if parts and isinstance(result, Ghosted):
-            self._add_joints(result, parts)
+            self._add_interior(result, parts)
         if not stabilization.viscous:
             return
         blend = self.blend * [[1], [stabilization.recovered], [1]]

@@ -26,7 +26,7 @@ def measure(grid: Discretization, rule: Rule) -> ufl.Measure:
 
 
 def galerkin_form(grid: Discretization, form: WeakForm, parts: Part, w: Any) -> ufl.Form:
-    """Parts of the right-hand side, but for the joints. Integration by parts conserves mass."""
+    """Parts of the right-hand side, without interior facets. Integration by parts keeps mass."""
     flux, source, faces = form.total(parts)
     nothing, dx = _nothing(grid, form.stabilized), measure(grid, grid.rule)
     cells = (ufl.inner(flux, ufl.grad(w)) + ufl.inner(source + nothing, w)) * dx
@@ -48,8 +48,8 @@ def _on_facets(grid: Discretization, faces: list[Face], nothing: Any, w: Any) ->
     return result
 
 
-class Joint:
-    """The terms on those joints of a DG space that have one number in their cells.
+class InteriorFacetForms:
+    """The terms on those interior facets of a DG space that have one number in their cells.
 
     UFL's dS would need ghost cells. These are integrals from one side, and a Function holds the
     values across them. At a vertex those differ from facet to facet, hence one number at a time.
@@ -62,7 +62,7 @@ class Joint:
     def __init__(
         self, grid: Discretization, form: WeakForm, parts: Part, number: int, outside: fem.Function
     ) -> None:
-        assert grid.joints is not None
+        assert grid.interior is not None
         self._grid, self._u, self.outside = grid, form.u, outside
         own, passed, w = [], [], ufl.TestFunction(form.space)
         for facets, flux, moment, gain in form.total(parts).faces:
@@ -74,29 +74,29 @@ class Joint:
         nothing = _nothing(grid, form.stabilized + form._replace(u=outside).stabilized)
         self.forms = [ufl.replace(_on_facets(grid, f, nothing, w), changes) for f in (own, passed)]
         self._near = grid.dofs[:, grid.facet_nodes[number]].ravel()
-        self._far = grid.joints.across[:, number].ravel()
+        self._far = grid.interior.across[:, number].ravel()
 
     @classmethod
-    def all(cls, grid: Discretization, form: WeakForm, parts: Part) -> list["Joint"]:
+    def all(cls, grid: Discretization, form: WeakForm, parts: Part) -> list["InteriorFacetForms"]:
         """Those of each number; none if the parts have no such terms."""
         if all(face.passed is None for face in form.total(parts).faces):
             return []
         outside = fem.Function(form.u.function_space)
         return [cls(grid, form, parts, k, outside) for k in range(len(grid.facet_nodes))]
 
-    def look_across(self) -> None:
+    def gather_outside(self) -> None:
         """Set ``outside`` for the present values of u."""
         Ghosted.of(self.outside).array[self._near] = Ghosted.of(self._u).array[self._far]
 
     def add_to(self, result: Ghosted, compiled: list[Any]) -> None:
         """Add this rank's share, given the compiled ``forms``."""
-        self.look_across()
+        self.gather_outside()
         lost, passed = (fem.assemble_vector(f).array.reshape(result.array.shape) for f in compiled)
         result.array -= lost
         np.add.at(result.array, self._far, passed[self._near])
 
     def crossing(self) -> PETSc.Mat:
-        """The matrix of ``look_across``."""
+        """The matrix of ``gather_outside``."""
         dofs, width = self._grid.space.dofmap.index_map, self._u.function_space.dofmap.index_map_bs
         order, size = self._near.argsort(), width * dofs.size_local
         columns = width * dofs.local_to_global(self._far[order])[:, None] + np.arange(width)
@@ -134,16 +134,19 @@ class Derivative:
                 self.inputs += [*extract_coefficients(integrand), *extract_constants(integrand)]
             return compat.compile_form(grid.comm, bilinear + extra, grid.jit_options)
 
-        self._cells, self._joints = compiled(galerkin_form(grid, form, parts, w), form.u, extra), []
-        for joint in Joint.all(grid, form, parts):
-            forms = [compiled(f, by) for f in joint.forms for by in (form.u, joint.outside)]
-            self._joints.append((joint, joint.crossing(), forms))
+        self._cells, self._interior = (
+            compiled(galerkin_form(grid, form, parts, w), form.u, extra),
+            [],
+        )
+        for facets in InteriorFacetForms.all(grid, form, parts):
+            forms = [compiled(f, by) for f in facets.forms for by in (form.u, facets.outside)]
+            self._interior.append((facets, facets.crossing(), forms))
 
     def matrix(self) -> PETSc.Mat:
         """At the present state."""
         matrix = compat.assemble_matrix(self._cells)
-        for joint, crossing, forms in self._joints:
-            joint.look_across()
+        for facets, crossing, forms in self._interior:
+            facets.gather_outside()
             parts = lost, lost_across, passed, passed_across = [*map(compat.assemble_matrix, forms)]
             for total, across in (lost, lost_across), (passed, passed_across):
                 parts.append(across.matMult(crossing))

@@ -53,7 +53,7 @@ class Linearization:
             grid, form, Part.ALL, self._low_order - high * diffusion * dx_nodal
         )
         self.is_linear = not any(item is form.u for item in self._derivative.inputs)
-        if grid.joints is not None:
+        if grid.is_dg:
             return
         forms = [
             high * ufl.inner(flux, z) * dx_nodal,
@@ -96,7 +96,7 @@ class Linearization:
         self._grid.set_cells(self._viscosities[1], (1 - gamma) * low)
         matrix = (self._lagged if kind is Jacobian.LAGGED else self._derivative).matrix()
         matrix.scale(-1.0)
-        if kind is not Jacobian.WHOLE or self._grid.joints is not None:
+        if kind is not Jacobian.WHOLE or self._grid.is_dg:
             return matrix
         moments, weights = map(compat.assemble_matrix, self._forms)
         average, different = self._average, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN

@@ -84,9 +84,9 @@ class FacetIntegral:
         self._outside, others = self._u, own[cells, nodes[numbers]]
         if face.passed is None and beyond:
             self._outside = Ghosted.of(form.outside).array
-        elif face.passed is not None and grid.joints is not None:
+        elif face.passed is not None and grid.interior is not None:
             on_facet = (nodes[:, :, None] == grid.facet_nodes[:, None]).argmax(axis=2)
-            others = grid.joints.across[cells, numbers[:, None], on_facet[numbers]]
+            others = grid.interior.across[cells, numbers[:, None], on_facet[numbers]]
         dofs = to_lanes(others)
         outside = _Side(matrices, dofs if beyond else dofs[:0], dofs if passed else dofs[:0])
         weights = np.linalg.norm(sites.area_vectors(), axis=-1) * grid.facet_rule.weights

@@ -139,10 +139,10 @@ def sense_all(
     settings: Settings,
     polynomials: np.ndarray,
     gamma: np.ndarray,
-    discord: np.ndarray,
+    defect: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Fill ``gamma`` and ``discord``, (cells,), from the owned and the ghost cells' polynomials."""
+    """Fill ``gamma`` and ``defect``, (cells,), from the owned and the ghost cells' polynomials."""
     size = polynomials.shape[1]
     for batch in range(len(cells.dofs)):
         result = gamma[batch * LANES : (batch + 1) * LANES]
@@ -152,7 +152,7 @@ def sense_all(
                 work[0, m, lane] = source[lane, m]
         _judge(cells, stencil, settings, batch, polynomials, size, work)
         for lane in range(len(result)):
-            result[lane], discord[batch * LANES + lane] = work[0, 0, lane], work[0, 1, lane]
+            result[lane], defect[batch * LANES + lane] = work[0, 0, lane], work[0, 1, lane]
 
 
 @kernel
@@ -162,7 +162,7 @@ def sense_troubled(
     settings: Settings,
     polynomials: np.ndarray,
     gamma: np.ndarray,
-    discord: np.ndarray,
+    defect: np.ndarray,
     work: np.ndarray,
     packed: Packed,
 ) -> None:
@@ -170,7 +170,7 @@ def sense_troubled(
     size, filled = polynomials.shape[1] - 1, 0
     for cell in range(np.uint32(len(gamma))):
         batch, lane = cell // np.uint32(LANES), cell % np.uint32(LANES)
-        gamma[cell], discord[cell], smoothest = 1.0, 0.0, math.inf
+        gamma[cell], defect[cell], smoothest = 1.0, 0.0, math.inf
         for slot in range(stencil.cells.shape[1]):
             smoothest = min(
                 smoothest, polynomials[stencil.cells[batch, slot, lane], np.uint32(size)]
@@ -191,7 +191,7 @@ def sense_troubled(
         if filled == LANES or (filled and cell + 1 == len(gamma)):
             _judge(packed.cells, packed.stencil, settings, 0, polynomials, size, work)
             for k in range(filled):
-                gamma[packed.numbers[k]], discord[packed.numbers[k]] = work[0, 0, k], work[0, 1, k]
+                gamma[packed.numbers[k]], defect[packed.numbers[k]] = work[0, 0, k], work[0, 1, k]
             filled = 0
 
 
@@ -211,7 +211,7 @@ def _judge(
     size: int,
     work: np.ndarray,
 ) -> None:
-    """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its discord."""
+    """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its smoothness defect."""
     coefficients, own, other, change = work[0], work[1], work[2], work[3]
     spare, floors = change[size:], cells.floors[batch]
     _find_change(cells.frames, 1, batch)

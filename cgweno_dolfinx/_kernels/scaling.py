@@ -47,7 +47,7 @@ class Cells(NamedTuple):
     number: int
 
 
-class BrokenCells(NamedTuple):
+class DgCells(NamedTuple):
     """As ``Cells``, in a DG space. ``probes`` gives the further values that must be admissible."""
 
     dofs: np.ndarray
@@ -131,8 +131,8 @@ def limit(
 
 
 @kernel
-def limit_broken(
-    cells: BrokenCells,
+def limit_dg(
+    cells: DgCells,
     law: Law,
     length: float,
     is_forced: bool,

@@ -50,7 +50,7 @@ class CompiledSensor:
             np.ascontiguousarray(polynomials.shifts[:, :2] - 1, dtype=np.uint32),
             np.searchsorted(polynomials.shifts[:, 2], np.arange(grid.dim + 1)).astype(np.uint32),
         )
-        self._values, self.discord = values, np.zeros(grid.count)
+        self._values, self.smoothness_defect = values, np.zeros(grid.count)
         # Each cell's coefficients, then its epsilon + beta if smooth cells are to be skipped.
         self._shared = Ghosted(neighbors.index_map, size + scheme.skip_smooth)
         self._extra: tuple[Packed, ...] = ()
@@ -64,7 +64,15 @@ class CompiledSensor:
         self._work = work = rows(5, max(nodes, size + 1))
         settings, shared = Settings.of(parameters, 0.0, 1.0), self._shared.array
         self._project = Pinned(project, self._cells, settings, values, shared, work)
-        example = self._cells, self._stencil, settings, shared, self.discord, self.discord, work
+        example = (
+            self._cells,
+            self._stencil,
+            settings,
+            shared,
+            self.smoothness_defect,
+            self.smoothness_defect,
+            work,
+        )
         self._sense = Pinned(sense_troubled if self._extra else sense_all, *example, *self._extra)
 
     def __call__(self, settings: Settings, gamma: np.ndarray) -> None:
@@ -72,7 +80,7 @@ class CompiledSensor:
         shared, work = self._shared, self._work
         self._project(self._cells, settings, self._values, shared.owned, work)
         shared.update_ghosts()
-        results = gamma, self.discord
+        results = gamma, self.smoothness_defect
         self._sense(
             self._cells, self._stencil, settings, shared.array, *results, work, *self._extra
         )

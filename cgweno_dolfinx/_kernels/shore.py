@@ -35,7 +35,7 @@ class Cells(NamedTuple):
     bed: np.ndarray
     weights: np.ndarray
     probes: Matrices
-    is_broken: bool
+    is_dg: bool
 
 
 class Scales(NamedTuple):
@@ -140,7 +140,7 @@ def _mean_velocity(
     """
     size, factor = len(cells.weights), 1.0 / maximum(deepest, scales.dry)
     net, gross = splat(0.0), splat(1e-300)
-    for i in range(size if cells.is_broken else 0):
+    for i in range(size if cells.is_dg else 0):
         net += cells.weights[i] * load(state[0], i)
         gross += abs(cells.weights[i]) * load(seen[dim + 2], i)
     trust = minimum(maximum(2.0 * net / gross, 0.0), 1.0)
@@ -154,11 +154,7 @@ def _mean_velocity(
     floor = maximum(water, maximum(_EMPTY * deepest, scales.dry))
     for k in range(1, dim + 1):
         store(seen[k], size, load(seen[k], size) * water / (floor * floor))
-    return (
-        minimum(water / maximum(_SLOW * deepest, scales.dry), 1.0)
-        if cells.is_broken
-        else splat(1.0)
-    )
+    return minimum(water / maximum(_SLOW * deepest, scales.dry), 1.0) if cells.is_dg else splat(1.0)
 
 
 @step

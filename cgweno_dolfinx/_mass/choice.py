@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cgweno_dolfinx._mass.base import Mass
-from cgweno_dolfinx._mass.broken import BrokenMass
+from cgweno_dolfinx._mass.block_diagonal import BlockDiagonalMass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._mass.factored import FactoredMass
 from cgweno_dolfinx._mass.kronecker import KroneckerMass
@@ -20,8 +20,8 @@ def choose_mass(measure: Measure, compiled: bool, petsc_options: Mapping[str, An
     if grid.lumped:
         is_nodal = measure.is_plain and grid.geometry.affine
         return DiagonalMass(grid.integrals(grid.nodal) if is_nodal else measure.integrals())
-    if grid.joints is not None:
-        return BrokenMass(measure)
+    if grid.is_dg:
+        return BlockDiagonalMass(measure)
     if compiled and not petsc_options:
         if measure.is_plain and (lattice := find_lattice(grid)) is not None:
             return KroneckerMass(grid, lattice)

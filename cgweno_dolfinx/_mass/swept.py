@@ -24,7 +24,7 @@ def can_sweep(measure: Measure) -> bool:
     """Whether ``SweptMass`` applies."""
     grid = measure.grid
     is_affine = grid.geometry.is_simplex and grid.geometry.affine and measure.is_cellwise
-    return is_affine and grid.joints is None and grid.degree <= len(_TOPS[grid.dim])
+    return is_affine and not grid.is_dg and grid.degree <= len(_TOPS[grid.dim])
 
 
 class SweptMass:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cgweno_dolfinx._equations.weak_form import Part, WeakForm
 from cgweno_dolfinx._mass.base import Mass
-from cgweno_dolfinx._operators.inertia import Masses
+from cgweno_dolfinx._operators.mass_matrix import MassMatrix
 from cgweno_dolfinx._pointwise.translate import UntranslatableError
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._space.discretization import Discretization
@@ -57,7 +57,7 @@ def find_load(
     """Likewise, but for the solve with the mass matrix, which must be its next."""
     result.array.fill(0.0)
     answers = None
-    if parts and isinstance(mass, Masses) and mass.wants_answers:
+    if parts and isinstance(mass, MassMatrix) and mass.wants_answers:
         answers = mass.answers(result.array.shape[1])
     backend.add_to(result, parts, terms, answers)
     result.add_to_owners()

@@ -39,7 +39,7 @@ def contrast(measure: Measure, is_local: bool) -> np.ndarray | float:
 
     Averaging, which ``is_local``, reaches the cells at its vertices; a projection reaches further.
     """
-    if measure.is_uniform or measure.grid.joints is not None:
+    if measure.is_uniform or measure.grid.is_dg:
         return 1.0
     grid, lightness = measure.grid, 1 / measure.means
     corners = cell_entities(grid.mesh, 0)[: grid.count]

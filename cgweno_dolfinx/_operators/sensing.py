@@ -41,7 +41,7 @@ class Sensing:
             indicators = terms.graphs("indicator", terms.indicator)
         positive = [] if terms.positive is None else terms.graphs("positive", terms.positive)
         self._is_local = [indicator in positive for indicator in indicators]
-        self._sets_discord = sets_gamma and indicators == components
+        self._sets_defects = sets_gamma and indicators == components
 
         self._nodal = self._fluxes = self._own = None
         values, dofs = state.values.array, grid.dofs
@@ -54,7 +54,7 @@ class Sensing:
                 rows = terms.split(terms.flux)
                 fluxes = [node for k in self._columns for node in terms.graphs("flux", rows[k])]
                 self._fluxes = terms.nodal(fluxes + terms.translate(terms.wave_speed))
-                if grid.joints is not None:
+                if grid.is_dg:
                     self._own = terms.nodal(indicators + fluxes + terms.translate(terms.wave_speed))
         else:
             self._nodal, self._columns = terms.nodal(indicators), list(range(len(indicators)))
@@ -77,7 +77,7 @@ class Sensing:
         if scheme.sensor is not None:
             self._sensor, self._columns = CustomSensor(grid, scheme.sensor, state.u), [0]
         self.parameters, self._spare = parameters, np.empty(grid.count)
-        self._discords = np.empty((state.width * parameters.local_bounds, grid.count))
+        self._smoothness_defects = np.empty((state.width * parameters.local_bounds, grid.count))
 
     def refresh(self) -> None:
         """Read the user's Functions and Constants again."""
@@ -132,8 +132,8 @@ class Sensing:
                 own[:] = 1 - shares[k] * (1 - own)
             if k:
                 np.minimum(gamma, self._spare, out=gamma)
-            if self._sets_discord and self._weno is not None:
-                self._discords[k] = self._weno.discord
+            if self._sets_defects and self._weno is not None:
+                self._smoothness_defects[k] = self._weno.smoothness_defect
         if self.shore is not None:
             np.minimum(gamma, self.shore.wetness, out=gamma)
 
@@ -150,10 +150,10 @@ class Sensing:
             ratios = changes[:count] * extremes[-1, 1] / (_LEAST_JUMP * needed)
         return np.fmax(np.fmin(ratios - 1, 1), 0)
 
-    def discords(self) -> np.ndarray:
-        """The WENO sensor's discord, (components, owned cells), as of the last stage or later."""
+    def smoothness_defects(self) -> np.ndarray:
+        """Those of the WENO sensor, (components, owned cells), as of the last stage or later."""
         assert self._weno is not None
-        for k, ends in enumerate([] if self._sets_discord else self._ranges):
+        for k, ends in enumerate([] if self._sets_defects else self._ranges):
             self._weno(Settings.of(self.parameters, *ends, k), self._spare)
-            self._discords[k] = self._weno.discord
-        return self._discords
+            self._smoothness_defects[k] = self._weno.smoothness_defect
+        return self._smoothness_defects

@@ -20,7 +20,7 @@ from cgweno_dolfinx._forms.backend import FormBackend
 from cgweno_dolfinx._kernels.backend import KernelBackend
 from cgweno_dolfinx._meshes.geometry import check_mesh
 from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
-from cgweno_dolfinx._operators.inertia import Masses
+from cgweno_dolfinx._operators.mass_matrix import MassMatrix
 from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._operators.sensing import Sensing
 from cgweno_dolfinx._operators.shore import Shore
@@ -31,7 +31,7 @@ from cgweno_dolfinx._runtime.parallel import abort_on_uncaught_exception, collec
 from cgweno_dolfinx._runtime.sizes import check_size
 from cgweno_dolfinx._schemes.scheme import Parameters, Scheme
 from cgweno_dolfinx._schemes.tuning import Element
-from cgweno_dolfinx._space.spaces import degree_of, is_broken
+from cgweno_dolfinx._space.spaces import degree_of, is_dg
 from cgweno_dolfinx._space.state import State
 
 
@@ -48,7 +48,7 @@ class Setup(NamedTuple):
     traits: Traits
     form: WeakForm
     parameters: Parameters
-    masses: Masses
+    masses: MassMatrix
     metric: Metric
     stiffness: Stiffness
     backend: str
@@ -74,14 +74,14 @@ def set_up(
     with collective(grid.comm):
         traits = Traits(terms := Terms(law, state))
         form = weak_form.write(traits, state.gamma)
-    element = Element(grid.geometry.cell.name, grid.degree, grid.joints is not None)
+    element = Element(grid.geometry.cell.name, grid.degree, grid.is_dg)
     parameters = Parameters.of(scheme, element, traits.waves, steady)
     if traits.is_coupled and traits.has_roots and scheme.overintegrate is None:
         # Only at the nodes are the states known to be admissible.
         parameters = dataclasses.replace(parameters, overintegrate=False)
     backend = choose_backend(backend, grid, form)
     compiled = backend == "kernels"
-    masses = Masses(parameters, traits, compiled, petsc_options)
+    masses = MassMatrix(parameters, traits, compiled, petsc_options)
     metric = choose_metric(traits, scheme.preset == "sharp")
     if terms.avoids_nodes:
         metric.points = terms.points()
@@ -116,5 +116,5 @@ def _check(law: ConservationLaw, u: fem.Function, scheme: Scheme, backend: str) 
     degree, mesh = degree_of(u), u.function_space.mesh
     check_mesh(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    width, broken = math.prod(u.ufl_shape), is_broken(u.function_space)
-    check_size(mesh.comm, mesh.topology.cell_name(), cells, degree, width, broken)
+    width, cell = math.prod(u.ufl_shape), mesh.topology.cell_name()
+    check_size(mesh.comm, cell, cells, degree, width, is_dg(u.function_space))

@@ -56,7 +56,7 @@ class Shore(WaveSpeed):
             rows(count, grid.element.dim),
             weights,
             compress([probes]),
-            grid.joints is not None,
+            grid.is_dg,
         )
         self._work = rows(2, grid.dim + 3, max(grid.element.dim + 1, len(probes)))
         self._found = rows(2, count)
@@ -107,19 +107,22 @@ class Shore(WaveSpeed):
         self._look(
             self._cells, self.scales, self._values.array, self.view.array, self._found, self._work
         )
-        if self._grid.joints is not None:
+        if self._grid.is_dg:
             self.view.update_ghosts()
 
     def __call__(
-        self, times: tuple[float, float], ranges: np.ndarray | None, whole: Ranges
+        self, times: tuple[float, float], ranges: np.ndarray | None, global_ranges: Ranges
     ) -> np.ndarray:
         """The bound in each cell, with that of any water that rain or an inlet may add."""
-        added = whole[0][1] - maxima(self._grid.comm, self._values.owned[:, 0].max(initial=0))[0]
+        added = (
+            global_ranges[0][1]
+            - maxima(self._grid.comm, self._values.owned[:, 0].max(initial=0))[0]
+        )
         return np.maximum(
-            super().__call__(times, ranges, whole), np.sqrt(self._gravity * max(added, 0))
+            super().__call__(times, ranges, global_ranges), np.sqrt(self._gravity * max(added, 0))
         )
 
-    def viscosity(self, t: float, whole: Ranges) -> np.ndarray:
+    def viscosity(self, t: float, global_ranges: Ranges) -> np.ndarray:
         """nu for the view as it is."""
         np.maximum(self.peaks, self._speeds, out=self.peaks)
         return self._speeds * self.lengths

@@ -17,8 +17,8 @@ from cgweno_dolfinx._equations.weak_form import Part, WeakForm, of_nothing
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._meshes.geometry import chunks, invert
 from cgweno_dolfinx._operators.backend import Backend
-from cgweno_dolfinx._operators.inertia import Masses
 from cgweno_dolfinx._operators.lanczos import Lanczos
+from cgweno_dolfinx._operators.mass_matrix import MassMatrix
 from cgweno_dolfinx._operators.media import contrast, unevenness
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, Stabilization
@@ -45,7 +45,7 @@ class Stiffness:
 
     def __init__(
         self,
-        masses: Masses,
+        masses: MassMatrix,
         plain: np.ndarray,
         viscous: np.ndarray,
         diffusive: list[tuple[Metric, np.ndarray]],
@@ -67,7 +67,7 @@ class Stiffness:
 def find_stiffness(
     terms: Terms,
     metric: Metric,
-    masses: Masses,
+    masses: MassMatrix,
     create_backend: Callable[[WeakForm, Metric], Backend],
     is_split: bool,
 ) -> Stiffness:
@@ -96,7 +96,7 @@ def _stiffness(
     """mu for the symmetric viscous terms of some methods: (methods, rows, cells)."""
     grid = terms.grid
     local = _cell_by_cell(grid, metric)
-    if grid.joints is not None or (grid.geometry.affine and not grid.geometry.is_simplex):
+    if grid.is_dg or (grid.geometry.affine and not grid.geometry.is_simplex):
         return local[None, None]
     shapes = [_patch_means(grid, local[:, None])[:, 0]]
     if isinstance(metric, CellMetric):

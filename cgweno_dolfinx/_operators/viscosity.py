@@ -40,8 +40,10 @@ class WaveSpeed:
         self.varies = bool(self.depends & (Depends.STATE | Depends.STAGE))
         self._needs_ranges = bool(self.depends & Depends.STATE) and not traits.is_coupled
         dofs = grid.dofs
-        if grid.joints is not None:  # a jump at a facet has waves too
-            dofs = np.hstack([dofs, grid.joints.across.reshape(grid.count, grid.facet_nodes.size)])
+        if grid.is_dg:  # a jump at a facet has waves too
+            dofs = np.hstack(
+                [dofs, grid.interior.across.reshape(grid.count, grid.facet_nodes.size)]
+            )
         self._dofs, self._values = dofs.astype(np.uint32), state.values
         self.peaks = np.zeros(grid.count)
         self._ranges = np.empty((state.width, grid.count, 2))
@@ -57,14 +59,16 @@ class WaveSpeed:
         return self._ranges
 
     def __call__(
-        self, times: tuple[float, float], ranges: np.ndarray | None, whole: Ranges
+        self, times: tuple[float, float], ranges: np.ndarray | None, global_ranges: Ranges
     ) -> np.ndarray:
         """The bound in each cell. The arguments are those of an ``Enclosure``."""
-        return functools.reduce(np.maximum, [b(times, ranges, whole)[1] for b in self._bounds])
+        return functools.reduce(
+            np.maximum, [b(times, ranges, global_ranges)[1] for b in self._bounds]
+        )
 
-    def viscosity(self, t: float, whole: Ranges) -> np.ndarray:
+    def viscosity(self, t: float, global_ranges: Ranges) -> np.ndarray:
         """nu for the present state, whose values lie in about the ranges ``whole``."""
-        speeds = self((t, t), self.ranges() if self._needs_ranges else None, whole)
+        speeds = self((t, t), self.ranges() if self._needs_ranges else None, global_ranges)
         np.maximum(self.peaks, speeds, out=self.peaks)
         return speeds * self.lengths
 

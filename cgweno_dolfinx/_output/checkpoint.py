@@ -109,7 +109,7 @@ def _identity(state: State) -> dict[str, Any]:
     grid = state.grid
     return {
         "components": state.width,
-        "space": "CG" if grid.joints is None else "DG",
+        "space": "CG" if not grid.is_dg else "DG",
         "cell_type": grid.mesh.topology.cell_name(),
         "degree": int(grid.degree),
         "cells": grid.neighbors.index_map.size_global,

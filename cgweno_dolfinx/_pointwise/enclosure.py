@@ -122,7 +122,7 @@ class Enclosure:
         self,
         times: tuple[float, float],
         ranges: np.ndarray | None = None,
-        whole: Sequence[tuple[float, float]] = (),
+        global_ranges: Sequence[tuple[float, float]] = (),
         resolution: float = 0.0,
     ) -> np.ndarray:
         """The bounds, (2, sites). They are not to be changed, and the next call may do so.
@@ -130,7 +130,7 @@ class Enclosure:
         Args:
             times: The first and last time.
             ranges: The least and greatest u, (components, sites, 2), if the graph depends on u.
-            whole: The least and greatest value of each component anywhere.
+            global_ranges: The least and greatest value of each component anywhere.
             resolution: See above.
         """
         if self._is_known:
@@ -138,7 +138,7 @@ class Enclosure:
         self._is_known = not self.depends & (Depends.STATE | Depends.STAGE)
         ends = dict(zip((*self._times, _RESOLUTION), (*times, resolution), strict=True))
         tape = self._program.current(lambda n: ends[n] if n in ends else constant_value(n))
-        low, high = whole[self._own] if whole else (0.0, 0.0)
+        low, high = global_ranges[self._own] if global_ranges else (0.0, 0.0)
         spacing, own = 0.0 if self._is_tight else (high - low) / _PIECES, self._no_ranges
         if ranges is not None and self.depends & Depends.STATE:
             own = np.ascontiguousarray(ranges[self._own])

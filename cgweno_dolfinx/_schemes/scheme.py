@@ -207,7 +207,7 @@ class Parameters:
 
     @classmethod
     def of(cls, scheme: Scheme, element: Element, waves: Waves, steady: bool) -> Parameters:
-        (cell, degree, is_broken), local_bounds = element, scheme.local_bounds
+        (cell, degree, is_dg), local_bounds = element, scheme.local_bounds
         if local_bounds is None:
             is_default = scheme.preset == "sharp" and scheme.method == "weno" and not steady
             local_bounds = is_default and degree <= SENSOR_DEGREE and not waves.are_coupled
@@ -225,7 +225,7 @@ class Parameters:
             if getattr(scheme, name, None) is not None:
                 values[name] = type(values[name])(getattr(scheme, name))
         stabilization = STABILIZATIONS[scheme.method]
-        if is_broken:  # P grad u is grad u itself, so the high-order term vanishes
+        if is_dg:  # P grad u is grad u itself, so the high-order term vanishes
             stabilization = STABILIZATIONS["lo" if scheme.method in ("lo", "weno") else "cg"]
         if not stabilization.recovered:
             values["omega"] = 0.0

@@ -25,7 +25,7 @@ class Element(NamedTuple):
 
     cell: str
     degree: int
-    is_broken: bool
+    is_dg: bool
 
 
 class Defaults(NamedTuple):
@@ -53,7 +53,7 @@ _PUBLISHED_SENSOR = {
     "tetrahedron": ((3e-2, 3), (1e-2, 4), (1e-3, 4), (1e-4, 4)),
 }
 _SHOCK_FACTOR = (0.6, 0.45, 0.42)
-_BROKEN_FACTOR = (0.5, 0.4)  # of a coupled system in DG, whose upwinding does some of the work
+_DG_FACTOR = (0.5, 0.4)  # of a coupled system in DG, whose upwinding does some of the work
 # omega, q and w
 _COUPLED = ((0.25, 3.0, 1e-3), (0.36, 6.0, 2e-4), (0.1, 6.0, 1e-4), (0.25, 5.0, 1e-7))
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
@@ -65,10 +65,10 @@ def _for_degree(values: Sequence[_T], degree: int) -> _T:
 
 def defaults(preset: str, element: Element, waves: Waves, steady: bool) -> Defaults:
     """The preset's parameters for an element and a kind of flux."""
-    cell, degree, is_broken = element
+    cell, degree, is_dg = element
     if preset == "published":
         values = _published(cell, degree, waves is Waves.LINEAR)
-        if is_broken:  # the same viscosity does more harm to a smooth solution that may jump
+        if is_dg:  # the same viscosity does more harm to a smooth solution that may jump
             values = values._replace(neighbor_weight=values.neighbor_weight**2, r=2 * values.r)
     else:
         values = _sharp(element, Waves.NONLINEAR if steady else waves)
@@ -87,7 +87,7 @@ def _published(cell: str, degree: int, linear: bool) -> Defaults:
 
 
 def _sharp(element: Element, waves: Waves) -> Defaults:
-    cell, degree, is_broken = element
+    cell, degree, is_dg = element
     mass = "lumped" if degree == 1 or cell not in ("triangle", "tetrahedron") else "consistent"
     if waves.are_coupled:
         # There are no local bounds, so the sensor must find every front. It turns on abruptly, to
@@ -95,8 +95,8 @@ def _sharp(element: Element, waves: Waves) -> Defaults:
         (omega, q, weight), is_line = _for_degree(_COUPLED, degree), cell == "interval"
         factor = 0.74 if is_line and waves is Waves.COUPLED else 0.5
         r = 4.0
-        if is_broken:  # as for the published scheme
-            factor, weight, r = _for_degree(_BROKEN_FACTOR, degree), weight**2, 2 * r
+        if is_dg:  # as for the published scheme
+            factor, weight, r = _for_degree(_DG_FACTOR, degree), weight**2, 2 * r
         # Collocation lets water gain energy where its depth varies much within a cell.
         is_gauss = is_line or (waves is Waves.WATER and cell == "quadrilateral")
         return Defaults(omega, q, weight, r, factor, mass, False, is_gauss, 1 if is_line else 5)
@@ -109,5 +109,5 @@ def _sharp(element: Element, waves: Waves) -> Defaults:
     weight, factor = min(0.25, 0.96 / _FACETS[cell]), _for_degree(_SHOCK_FACTOR, degree)
     q, stride = min(float(degree), 3.0), 1 if cell == "interval" else 5
     # In DG of a high degree it would then feed on its own error.
-    weight, r = (1e-3, 4.0) if is_broken and degree > 2 else (weight, 2.0)
+    weight, r = (1e-3, 4.0) if is_dg and degree > 2 else (weight, 2.0)
     return Defaults(0.4, q, weight, r, factor, mass, overintegrate=True, stride=stride)

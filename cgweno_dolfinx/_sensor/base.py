@@ -16,9 +16,9 @@ class Reconstruction(Sensor, Protocol):
     """A sensor that compares each cell's polynomial with candidates from its neighbours.
 
     Attributes:
-        discord: For each owned cell, the greatest difference between its own slope and a
+        smoothness_defect: For each owned cell, the greatest difference between its own slope and a
             candidate's, in the units of u. The slope is the part of the semi-norm's coordinates
             that the linear monomials span.
     """
 
-    discord: np.ndarray
+    smoothness_defect: np.ndarray

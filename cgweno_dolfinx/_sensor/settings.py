@@ -14,7 +14,7 @@ FLAT = 1e-8
 # A cell is skipped if its epsilon + beta is at most this many times its smoothest neighbour's.
 SMOOTH_RATIO = 2.0
 # Slopes alone tell a peak of degree 2 from a smeared front only on a fine mesh. There, a cell has
-# no discord if its candidates' weighted differences from it add up to less than this part of it.
+# no defect if its candidates' weighted differences from it add up to less than this part of it.
 _AGREEMENT = {2: 0.5}
 _RELATIVE_EPSILON = 1e-6
 ROUND_OFF = 1e-7  # of a constant: less than this is no range to measure against

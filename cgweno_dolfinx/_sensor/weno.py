@@ -24,7 +24,7 @@ class WenoSensor:
         dofs: np.ndarray,
     ) -> None:
         self._grid, self._values, self._dofs, scheme = grid, values, dofs, parameters.scheme
-        self._neighbors, self.discord = neighbors, np.zeros(grid.count)
+        self._neighbors, self.smoothness_defect = neighbors, np.zeros(grid.count)
         self._polynomials = Polynomials(grid, scheme)
         size = len(self._polynomials.exponents)
         distinct = 1 if grid.geometry.congruent else grid.count
@@ -65,10 +65,12 @@ class WenoSensor:
         change = np.einsum("cl,clm->cm", weights, others - own) / total[:, None]
         size = np.linalg.norm(own[:, 0], axis=1) + FLAT * units[:, 0]
         ratio = np.linalg.norm(change, axis=1) / size
-        self.discord[:] = 0.0
+        self.smoothness_defect[:] = 0.0
         slopes = np.linalg.norm((others - own)[..., : self._grid.dim], axis=2)
         doubt = np.clip(ratio * total / settings.agreement - 1, 0, 1)
-        self.discord[cells] = settings.scale * doubt * (slopes * self._present[cells]).max(axis=1)
+        self.smoothness_defect[cells] = (
+            settings.scale * doubt * (slopes * self._present[cells]).max(axis=1)
+        )
         gamma[:] = 1.0
         gamma[cells] = 1 - np.minimum(ratio, 1) ** settings.q
 

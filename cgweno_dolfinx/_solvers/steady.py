@@ -85,10 +85,10 @@ def solve_steady(
             "others in time"
         )
     state, operator = setup.state, setup.operator
-    whole = state.begin_step()
+    global_ranges = state.begin_step()
     operator.refresh()
     setup.terms.set_time(0.0)
-    InletCheck(setup.traits).check(0.0, whole, is_stepping=True)
+    InletCheck(setup.traits).check(0.0, global_ranges, is_stepping=True)
     equations = Equilibrium(setup)
     iteration = _Iteration(equations, state.values.owned.copy(), rtol, petsc_options or {})
     try:

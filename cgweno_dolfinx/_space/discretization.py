@@ -11,13 +11,13 @@ from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._runtime.parallel import collective, maxima, sums
 from cgweno_dolfinx._simd.lanes import to_lanes
-from cgweno_dolfinx._space.joints import Joints
+from cgweno_dolfinx._space.interior_facets import InteriorFacets
 from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal_rule
-from cgweno_dolfinx._space.spaces import gauss_lobatto, is_broken
+from cgweno_dolfinx._space.spaces import gauss_lobatto, is_dg
 from cgweno_dolfinx._space.validity import check_untangled
 from cgweno_dolfinx._space.vectors import Ghosted
 
-HAIR = 1e-7
+INSET = 1e-7
 
 
 class Discretization:
@@ -25,7 +25,7 @@ class Discretization:
 
     Attributes:
         element: Basix's continuous one, whose basis a DG space has too.
-        joints: In a DG space, the facets between the cells; else ``None``.
+        interior: In a DG space, the facets between the cells; else ``None``.
         dofs: (cells, dofs of a cell).
         facet_nodes: (facets of a cell, nodes of a facet): their numbers in the cell.
         gauss: A rule that is exact for the mass matrix of an affine cell, and for the integral
@@ -66,11 +66,11 @@ class Discretization:
         self.neighbors = Neighbors(geometry)
         check_untangled(geometry, self.neighbors)
         self.boundary = np.argwhere(~self.neighbors.present).astype(np.int32)
-        self.joints = None
-        if is_broken(space):
+        self.is_dg, self.interior = is_dg(space), None
+        if self.is_dg:
             nodes = self.element.points, self.facet_nodes
-            self.joints = Joints(space, nodes, geometry, self.neighbors)
-            self.space = self.joints.space
+            self.interior = InteriorFacets(space, nodes, geometry, self.neighbors)
+            self.space = self.interior.space
 
     def choose_rules(
         self, lumped: bool, may_collocate: bool, overintegrate: bool, flux_degree: int | None
@@ -178,13 +178,13 @@ class Discretization:
 
     @property
     def inner_nodes(self) -> np.ndarray:
-        """The nodes, moved into the cell by a hair, where a formula gives that cell's own value."""
-        return self.element.points + HAIR * (self.geometry.midpoint - self.element.points)
+        """The nodes, moved just inside the cell, where a formula gives that cell's own value."""
+        return self.element.points + INSET * (self.geometry.midpoint - self.element.points)
 
     @functools.cached_property
-    def broken_space(self) -> fem.FunctionSpace:
+    def dg_space(self) -> fem.FunctionSpace:
         """The space, cut apart at the facets."""
-        if self.joints is not None:
+        if self.is_dg:
             return self.space
         return fem.functionspace(self.mesh, gauss_lobatto(self.geometry.cell, self.degree, True))
 

@@ -45,13 +45,13 @@ def create_space(
     return fem.functionspace(mesh, element)
 
 
-def gauss_lobatto(cell: basix.CellType, degree: int, broken: bool = False) -> Any:
+def gauss_lobatto(cell: basix.CellType, degree: int, dg: bool = False) -> Any:
     """The solver's own element, continuous or DG."""
     variant = _VARIANTS["gauss-lobatto"]
-    return basix.ufl.element("P", cell, degree, lagrange_variant=variant, discontinuous=broken)
+    return basix.ufl.element("P", cell, degree, lagrange_variant=variant, discontinuous=dg)
 
 
-def is_broken(space: fem.FunctionSpace) -> bool:
+def is_dg(space: fem.FunctionSpace) -> bool:
     """Whether a space is discontinuous."""
     return space.ufl_element().basix_element.discontinuous
 
@@ -147,7 +147,7 @@ def blocked(space: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpa
     if not shape:
         return space
     result = fem.functionspace(space.mesh, basix.ufl.blocked_element(space.ufl_element(), shape))
-    if is_broken(space) and space.mesh.comm.size > 1:  # it may have the ghosts of ``Joints``
+    if is_dg(space) and space.mesh.comm.size > 1:  # it may have the ghosts of ``InteriorFacets``
         return compat.with_dofs(result, space.dofmap.index_map)
     return result
 
@@ -163,7 +163,7 @@ class WorkingBasis:
 
     def __init__(self, u: fem.Function) -> None:
         self.given = given = u.function_space
-        element = gauss_lobatto(given.mesh.basix_cell(), degree_of(u), is_broken(given))
+        element = gauss_lobatto(given.mesh.basix_cell(), degree_of(u), is_dg(given))
         self.space = fem.functionspace(given.mesh, element)
         theirs, ours = (space.ufl_element().basix_element for space in (given, self.space))
         self.to_nodal = theirs.tabulate(0, ours.points)[0, :, :, 0]
@@ -202,7 +202,7 @@ class WorkingBasis:
         if self.is_same:
             common = min(len(source.array), len(target.array))
             target.array[:common] = source.array[:common]
-            if is_broken(self.space):  # ours may have the ghosts of ``Joints``
+            if is_dg(self.space):  # ours may have the ghosts of ``InteriorFacets``
                 target.update_ghosts()
             return
         for theirs, ours in zip(source.array.T, target.array.T, strict=True):

@@ -88,10 +88,10 @@ class State:
         self.clock.check()
         self.solution.update_ghosts()
         self.basis.read(self.solution, self.values)
-        whole = self.ranges()
-        if not all(math.isfinite(high - low) for low, high in whole):
+        global_ranges = self.ranges()
+        if not all(math.isfinite(high - low) for low, high in global_ranges):
             raise ValueError("u holds NaN or infinite values; give finite initial data")
-        return whole
+        return global_ranges
 
     def ranges(self) -> Ranges:
         """The range of each component of the values."""
@@ -107,10 +107,10 @@ class State:
 
     def begin_step(self) -> Ranges:
         """As ``read``. Until a step has been taken, the values are also the initial data."""
-        whole = self.read()
+        global_ranges = self.read()
         if self.clock.steps == 0:
             self.initial.x.array[:] = self.u.x.array
-        return whole
+        return global_ranges
 
     def write(self) -> None:
         """Give the values to the user's Function."""

@@ -91,7 +91,7 @@ class Bounds:
         self._characteristics.find_extremes(t, dt, has_source and not is_implicit, self._extremes)
         if has_source and is_implicit:
             self._characteristics.find_extremes(t, dt, True, self._reach.followed)
-        self._extremes[..., 2] = self._operator.sensing.discords()
+        self._extremes[..., 2] = self._operator.sensing.smoothness_defects()
         for local in self._local:
             local.remember()
         self._state.write()

@@ -11,7 +11,7 @@ from dolfinx import fem
 from cgweno_dolfinx._equations.law import absolute
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.nitsche import (
-    JOINT_PENALTY,
+    INTERIOR_PENALTY,
     conductances,
     penalized,
     trace_constants,
@@ -115,9 +115,9 @@ class Forcing:
         self._exchanges: list[tuple[np.ndarray, np.ndarray | float, Bound]] = []
         for side in fixed + given:
             cells = side.facets[:, 0]
-            if side is terms.joints:  # the cells' ranges take in the states across
+            if side is terms.interior:  # the cells' ranges take in the states across
                 rows = conductances(terms, side._replace(outside=terms.u))
-                rows = [_JOINT_RADIUS * JOINT_PENALTY * terms.from_inside(row) for row in rows]
+                rows = [_JOINT_RADIUS * INTERIOR_PENALTY * terms.from_inside(row) for row in rows]
             elif side.supply is None:
                 rows = conductances(terms, side)
             else:
@@ -160,7 +160,7 @@ class Forcing:
         for cells, factors, bound in self._exchanges:
             most = bound(times, None if ranges is None else ranges[:, cells])[1]
             np.maximum.at(rates, cells, factors * most)
-        if grid.joints is not None:  # a penalty acts on the cell across too
+        if grid.is_dg:  # a penalty acts on the cell across too
             rates = grid.neighbors.greatest(rates[:, None])[:, 0]
         return rates * self._uptakes
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cgweno_dolfinx._simd.jit import kernel
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.joints import Joints
+from cgweno_dolfinx._space.interior_facets import InteriorFacets
 from cgweno_dolfinx._space.vectors import Ghosted
 from cgweno_dolfinx._stepping.shares import Shares
 
@@ -29,7 +29,7 @@ class _Tables(NamedTuple):
 class Jumps:
     """Changes the values of ``shares``. It conserves mass, and makes no new extrema."""
 
-    def __init__(self, grid: Discretization, joints: Joints, shares: Shares) -> None:
+    def __init__(self, grid: Discretization, joints: InteriorFacets, shares: Shares) -> None:
         self._tables = _Tables(grid.dofs, grid.facet_nodes, joints.across, grid.neighbors.cells)
         self._fronts, self._nodes = Ghosted(grid.neighbors.index_map, 2), grid.vector(2)
         self._shares, self._part = shares, 1 / grid.dim  # a node lies on so many facets

@@ -47,7 +47,7 @@ class LocalBounds:
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
         self._bounds, self._fronts = np.empty((grid.count, 2)), np.empty((grid.count, 3))
         self._ripples = Ripples(grid, shares, self._corners)
-        self._jumps = None if grid.joints is None else Jumps(grid, grid.joints, shares)
+        self._jumps = None if not grid.is_dg else Jumps(grid, grid.interior, shares)
         self._smooth = _SMOOTH[min(grid.degree, len(_SMOOTH)) - 1]
 
         self._inlets = [inflow for inflow in forcing.inflow if inflow.component == k]

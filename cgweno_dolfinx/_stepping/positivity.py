@@ -109,10 +109,10 @@ class Positivity(abc.ABC):
 
 def create_positivity(setup: Setup) -> Positivity:
     """That for the space of a run."""
-    return (_Continuous if setup.state.grid.joints is None else _Broken)(setup)
+    return (_Discontinuous if setup.state.grid.is_dg else _Continuous)(setup)
 
 
-class _Broken(Positivity):
+class _Discontinuous(Positivity):
     """It looks at the nodes, and at all the points where the next stage takes a flux."""
 
     is_assured = True
@@ -122,9 +122,9 @@ class _Broken(Positivity):
         self.is_nodal = len(probes := grid.probes()) == 0
         probes = probes if self.is_nodal else np.vstack([probes, _remainder(grid, probes)])
         masses = to_lanes(measure.cell_integrals())
-        self._cells = scaling.BrokenCells(grid.batched_dofs, masses, compress([probes]), grid.count)
+        self._cells = scaling.DgCells(grid.batched_dofs, masses, compress([probes]), grid.count)
         self._work = self._rows(grid.element.dim + len(probes))
-        self._limit = Pinned(scaling.limit_broken)
+        self._limit = Pinned(scaling.limit_dg)
 
     def __call__(self, result: Ghosted, parts: Part, stabilization: Stabilization) -> None:
         self._operator.unlimited(result, parts, stabilization)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cgweno_dolfinx._equations.metric import Metric, SoundMetric
+from cgweno_dolfinx._equations.metric import Metric, SystemMetric
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._space.discretization import Discretization
@@ -43,7 +43,7 @@ class Stability:
             viscous = viscous * (1 + (1.3 if is_coupled else 0.8) * _thinness(grid, metric))
         unit = np.sqrt(setup.stiffness.plain * metric.slenderness)
         real = viscous * stiffness * (not parameters.split)
-        if grid.joints is None:
+        if not grid.is_dg:
             is_tuned = grid.geometry.is_simplex and parameters.split
             advective = (_SIMPLEX_RADIUS if is_tuned else _BOX_RADIUS) * unit
             is_corner = grid.geometry.is_simplex & ((~grid.neighbors.present).sum(axis=1) > 1)
@@ -62,7 +62,7 @@ class Stability:
         self._radii = np.array(np.split(radii, 2))
 
         # Some methods amplify pure oscillations slightly; the stabilization makes up for that.
-        damping = parameters.omega or parameters.low_order_factor if grid.joints is None else 0.2
+        damping = parameters.omega or parameters.low_order_factor if not grid.is_dg else 0.2
         self._reach = reach(tableau, 1e-5 + 0.05 * damping)
         self.rate_for_unit_speed = self.rate(1.0, 0.0)
         self._inviscid_rate = self._rate(self._damping, self._radii[1])
@@ -108,7 +108,7 @@ def _thinness(grid: Discretization, metric: Metric) -> np.ndarray:
     its viscosity says. With too long a step, a staircase pattern then keeps the sensor switched on.
     On a cube the other axes, whose stiffness a front does not use, leave room for that.
     """
-    if not (metric.is_isotropic or isinstance(metric, SoundMetric)):
+    if not (metric.is_isotropic or isinstance(metric, SystemMetric)):
         return np.zeros(grid.count)
     corners = grid.geometry.offsets(grid.geometry.vertices)
     spreads = np.linalg.eigvalsh(corners.transpose(0, 2, 1) @ corners)[:, -grid.dim :]

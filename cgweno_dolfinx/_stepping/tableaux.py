@@ -144,7 +144,7 @@ def default_integrator(parameters: Parameters, traits: Traits) -> str:
     grid = traits.terms.grid
     may_gain = (parameters.split or parameters.stride > 1) and grid.dim > 1
     if may_gain and _only_flux_sets_steps(traits.terms):  # upwind DG has a disc of eigenvalues
-        return "rk94" if parameters.split and grid.joints is None else "ssprk4"
+        return "rk94" if parameters.split and not grid.is_dg else "ssprk4"
     return "rk4"
 
 

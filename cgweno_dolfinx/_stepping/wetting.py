@@ -39,7 +39,7 @@ class Wetting:
         self._limiter = Limiter(grid, self._shares, Spreading(grid), 0.0, np.inf, keeps_range=True)
         self._sums, self._counts = grid.vector(grid.dim), grid.assemble(np.ones(1)).owned
         self._rows, self._lumping = shore.rows.astype(np.uint32), None
-        if grid.geometry.is_simplex and not grid.lumped and grid.joints is not None:
+        if grid.geometry.is_simplex and not grid.lumped and grid.is_dg:
             # Water that enters lowers some nodes of such a cell, and at a shore those may be its
             # only wet ones. With the mass matrix lumped in Bernstein's basis, it raises all.
             values, mass = bernstein_values(grid.element), reference_mass(grid)

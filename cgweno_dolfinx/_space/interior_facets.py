@@ -12,7 +12,7 @@ from cgweno_dolfinx._space.vectors import Ghosted
 _DIRECTION = np.array([1.0, 1 / np.pi, 1 / np.e**3])  # to which no two centres lie square
 
 
-class Joints:
+class InteriorFacets:
     """Both sides of each facet that two cells share. The mesh needs no ghost cells.
 
     Args:

@@ -12,7 +12,7 @@ from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
-class BrokenMass:
+class BlockDiagonalMass:
     """Affine cells of one capacity share the reference cell's inverse; others keep their own."""
 
     def __init__(self, measure: Measure) -> None:

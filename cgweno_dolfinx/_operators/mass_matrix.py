@@ -9,7 +9,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from cgweno_dolfinx._equations.traits import Traits
-from cgweno_dolfinx._kernels.twist import TwistedMass, twist_matrix, twists
+from cgweno_dolfinx._kernels.lumping_correction import (
+    LumpingCorrection,
+    correction_matrix,
+    correction_weights,
+)
 from cgweno_dolfinx._mass.base import Mass
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
@@ -30,14 +34,14 @@ _TOO_LIGHT = (
 )
 
 
-class Masses:
+class MassMatrix:
     """The mass solver of du/dt, for the law's capacities. Making it settles the grid's rules.
 
     Attributes:
         plain: The same solver without a capacity.
         recovery_rule, recovery: The rule and the mass solver of the gradient recovery.
         wants_answers: Whether a solve starts from the cells' own answers.
-        is_twisted: Whether the matrix is that of ``TwistedMass``.
+        is_corrected: Whether the matrix is that of ``LumpingCorrection``.
     """
 
     def __init__(
@@ -53,15 +57,17 @@ class Masses:
         lumped = _is_lumped(grid, parameters) and (
             scheme.mass == "lumped" or min(map(_least_share, self.measures)) > _LEAST_ROW_SUM
         )
-        may_twist = lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
-        may_twist &= traits.terms.water is None  # its shores are stable only with a diagonal mass
-        twisted = may_twist and grid.irregularity() > _IRREGULAR
-        lumped &= not twisted or (grid.joints is None and all(m.is_cellwise for m in self.measures))
-        self.is_twisted = twisted and lumped
+        may_correct = (
+            lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
+        )
+        may_correct &= traits.terms.water is None  # its shores are stable only with a diagonal mass
+        corrected = may_correct and grid.irregularity() > _IRREGULAR
+        lumped &= not corrected or (not grid.is_dg and all(m.is_cellwise for m in self.measures))
+        self.is_corrected = corrected and lumped
         is_published = scheme.preset == "published" and not lumped
         grid.choose_rules(
             lumped,
-            traits.terms.may_collocate and not twisted,
+            traits.terms.may_collocate and not corrected,
             parameters.overintegrate,
             None if is_published else traits.flux_degree,
         )
@@ -69,7 +75,7 @@ class Masses:
         self.plain = mass = self._solver(Measure(grid))
         self.reweigh()
         self.recovery_rule, self.recovery = grid.rule, mass
-        if grid.joints is None and (lumped or scheme.recovery == "averaging"):
+        if not grid.is_dg and (lumped or scheme.recovery == "averaging"):
             if not geometry.is_simplex:
                 grid.check_orientation(grid.nodal)
             self.recovery_rule = grid.nodal
@@ -77,8 +83,8 @@ class Masses:
                 self.recovery = DiagonalMass(grid.integrals(grid.nodal))
 
     def _solver(self, measure: Measure) -> Any:
-        if self.is_twisted:
-            return TwistedMass(measure)
+        if self.is_corrected:
+            return LumpingCorrection(measure)
         if self.wants_answers:
             return SweptMass(measure, is_exact=False)
         return choose_mass(measure, *self._options)
@@ -114,8 +120,8 @@ class Masses:
 
     def unlumped(self, measure: Measure) -> np.ndarray | None:
         """The weights, (cells, points), of the part of a mass matrix that is not lumped."""
-        if self.is_twisted:
-            return twists(measure)
+        if self.is_corrected:
+            return correction_weights(measure)
         return None if measure.grid.lumped else measure.weights()
 
     def rows(self, width: int) -> Any:
@@ -127,8 +133,8 @@ class Masses:
             if not grid.lumped:
                 return local_rows(measure.matrix())
             diagonal, rest = measure.integrals().owned, 0
-            if self.is_twisted:
-                rest = local_rows(twist_matrix(measure))
+            if self.is_corrected:
+                rest = local_rows(correction_matrix(measure))
                 diagonal = diagonal - rest.sum(axis=1)[:, None]
             return diagonal_rows(grid, diagonal) + rest
 
@@ -140,7 +146,7 @@ class Masses:
     def predictor(self) -> Mass:
         """What gives du/dt if one Jacobi sweep follows it."""
         other = copy.copy(self)
-        other._solvers = [s.unfinished() if self.is_twisted else s for s in self._solvers]
+        other._solvers = [s.unfinished() if self.is_corrected else s for s in self._solvers]
         return other
 
 
