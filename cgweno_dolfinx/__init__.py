@@ -8,9 +8,9 @@ from cgweno_dolfinx._runtime import environment as _environment
 _environment.check_installation()
 
 # ruff: noqa: E402
-from cgweno_dolfinx._equations.euler import Euler
 from cgweno_dolfinx._equations.law import ConservationLaw
-from cgweno_dolfinx._equations.shallow_water import ShallowWater
+from cgweno_dolfinx._laws.euler.law import Euler
+from cgweno_dolfinx._laws.water.law import ShallowWater
 from cgweno_dolfinx._meshes.box import create_box
 from cgweno_dolfinx._meshes.files import read_mesh
 from cgweno_dolfinx._output.checkpoint import Checkpoint

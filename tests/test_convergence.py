@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error
-from cgweno_dolfinx._stepping.tableaux import TABLEAUX
+from cgweno_dolfinx._schemes.tableaux import TABLEAUX
 from helpers import (
     CELLS,
     DIMENSION,

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 from cgweno_dolfinx import Checkpoint, ConservationLaw, Monitor, Scheme, Solver, l1_error
-from cgweno_dolfinx._stepping import tableaux
+from cgweno_dolfinx._schemes import tableaux
 from helpers import (
     BACKENDS,
     DIMENSION,

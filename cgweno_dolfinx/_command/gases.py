@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 
 from cgweno_dolfinx._command.problem import Field, Problem
-from cgweno_dolfinx._equations.euler import Euler
 from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._laws.euler.law import Euler
 
 _AIR = Euler()
 

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.law import ConservationLaw
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._mass.sparse import SparseMass
 from cgweno_dolfinx._meshes.box import create_box
 from cgweno_dolfinx._runtime.parallel import sums, value_range
@@ -102,6 +103,6 @@ def _project(field: Field, u: fem.Function) -> None:
     moments = (field(x) * grid.weights(grid.gauss)) @ grid.basis(grid.gauss.points)[0]
     np.add.at(result.array[:, 0], grid.dofs, moments)
     result.add_to_owners()
-    SparseMass(Measure(grid), None).solve(result, 0)
+    SparseMass(Measure(grid), None).solve(result, Purpose.SET_UP)
     Ghosted.of(u).owned[:] = result.owned
     u.x.scatter_forward()

@@ -6,7 +6,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import ufl
@@ -14,9 +14,14 @@ from ufl.algorithms import expand_derivatives
 
 from cgweno_dolfinx._schemes.scheme import is_number
 
-ARGUMENTS = dict.fromkeys(("flux", "source", "diffusivity", "wave_speed"), "u, x, t")
-ARGUMENTS |= {"inflow": "x, t", "dirichlet": "x, t", "boundary_flux": "u, x, t"}
-ARGUMENTS |= {"capacity": "x", "positive": "u", "indicator": "u", "bed": "x", "manning": "x"}
+_ARGUMENTS = {
+    **dict.fromkeys(("flux", "source", "diffusivity", "wave_speed", "boundary_flux"), "u, x, t"),
+    **dict.fromkeys(("inflow", "dirichlet"), "x, t"),
+    **dict.fromkeys(("positive", "indicator", "fields"), "u"),
+    "capacity": "x",
+    "numerical_flux": "inside, outside, n",
+    "wall_flux": "u, n",
+}
 BOUNDARY_DATA = ("inflow", "dirichlet", "boundary_flux")
 
 
@@ -25,8 +30,9 @@ class ConservationLaw:
     """The equation c u_t + div f(u, x, t) = div(D grad u) + s(u, x, t), with its boundary data.
 
     The functions return UFL, and may close over Functions and Constants, which you may change
-    between steps. Wherever a function is asked for, except for the flux, a number or a UFL
-    expression will do. The Function that is solved for stands for the unknown wherever it appears.
+    between steps. Wherever a function is asked for, except for ``flux``, ``numerical_flux`` and
+    ``fields``, a number or a UFL expression will do. The Function that is solved for stands for the
+    unknown wherever it appears.
 
     If that Function has shape (m,), the law is a system. The flux then has shape (m, d), in 1D also
     (m,), and the source and the boundary data (m,). Sequences will do for vectors and matrices.
@@ -46,13 +52,19 @@ class ConservationLaw:
         wave_speed: ``speed(u, x, t)``, in place of the bound on the length of df/du that is
             derived from the flux. A system needs it unless df/du is diagonal: it is the greatest
             size of an eigenvalue of df/du . n, over all directions n.
-        walls: The tags or names of the facets that nothing crosses; ``True`` for all that have
-            no other condition.
+        numerical_flux: ``numerical_flux(inside, outside, n)``: the outward flux between two states,
+            on the boundary and between DG cells. For equal states it must be ``f . n``. The default
+            is upwinding, Godunov's or Rusanov's flux, or for a coupled system HLL.
+        wall_flux: ``wall_flux(u, n)``: the outward flux at ``walls``. By default nothing crosses.
+        walls: The tags or names of the facets that are walls; ``True`` for all that have no other
+            condition.
         outflow: Likewise, the facets where waves leave and no outside state is imposed.
         positive: ``positive(u)``, a list of concave expressions of u that stay above zero at every
             node. Each may assume that those before it do.
         indicator: ``indicator(u)``, the expression, or the list of them, that the sensor reads; by
             default every component. A cell takes the least gamma.
+        fields: ``fields(u)``, a dictionary of scalars and vectors by name, for ParaView, the log
+            and pictures. An entry that is a component of u, or a vector of them, gives their name.
         facet_tags: What the tags and names refer to: the result of ``read_mesh``, DOLFINx's
             ``MeshData``, or ``MeshTags``. Or a dictionary of markers by name, each as for
             DOLFINx's ``locate_entities_boundary``.
@@ -72,21 +84,27 @@ class ConservationLaw:
     positive: Any = None
     indicator: Any = None
     facet_tags: Any = None
+    numerical_flux: Any = None
+    wall_flux: Any = None
+    fields: Any = None
+
+    # A subclass may add terms, each with the arguments of its function; and name a ``Model``.
+    _arguments: ClassVar[Mapping[str, str]] = _ARGUMENTS
+    _model: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
-        if not is_function(self.flux):
-            raise TypeError(
-                f"flux must be a function flux(u, x, t) that returns UFL; got {self.flux!r}"
-            )
-        _check_signature("flux", self.flux, "u, x, t")
-        terms: dict[str, Any] = {
-            name: getattr(self, name, None) for name in ARGUMENTS if name != "flux"
-        }
+        terms: dict[str, Any] = {name: getattr(self, name) for name in self._arguments}
+        for name in "flux", "numerical_flux", "fields":
+            if not (is_function(terms[name]) or (terms[name] is None and name != "flux")):
+                raise TypeError(
+                    f"{name} must be a function {name}({self._arguments[name]}) that returns UFL; "
+                    f"got {terms[name]!r}"
+                )
         by_tag = [name for name in BOUNDARY_DATA if isinstance(terms[name], Mapping)]
         for name in by_tag:
             terms |= {f"{name}[{tag!r}]": value for tag, value in terms.pop(name).items()}
         for name, value in terms.items():
-            _check_signature(name, value, ARGUMENTS[name.partition("[")[0]])
+            _check_signature(name, value, self._arguments[name.partition("[")[0]])
             if value is not None or "[" in name:
                 _check_value(name, value)
         for name in "walls", "outflow":
@@ -130,35 +148,42 @@ class ConservationLaw:
 
         return (AdvectiveLaw if advective else cls)(flux, **terms)
 
-    # What a law that knows its physics may say for itself:
+    def field(self, name: str, u: Any) -> Any:
+        """One of the law's ``fields`` as UFL, such as ``gas.field("pressure", u)``.
 
-    def _check_shape(self, shape: tuple[int, ...], dim: int, gdim: int) -> None:
-        """Raise if the law is not for a u of this shape, on cells of ``dim`` in ``gdim`` axes."""
-
-    def _completed(self, name: str, term: Any, holds_u: Callable[[Any], bool], u: Any) -> Any:
-        """What is meant by a term that the user has given, as UFL in the Function ``u``."""
-        return term
-
-    def _riemann_flux(self, inside: Any, outside: Any, normal: Any) -> Any:
-        """The outward numerical flux between two states; ``None`` for a general one."""
-
-    def _wall_flux(self, inside: Any, normal: Any) -> Any:
-        """The outward flux at a wall; ``None`` for no flux at all."""
-
-    def _name_of_positive(self, index: int) -> str:
-        return f"positive(u)[{index}]"
-
-    def _components(self, name: str, count: int) -> dict[str, int | slice]:
-        """The scalars and vectors that a system called ``name`` consists of."""
-        return {f"{name}_{k}": k for k in range(count)}
-
-    def _derived(self, u: np.ndarray, **fields: np.ndarray) -> dict[str, np.ndarray]:
-        """Further fields for the output, from u and the law's own. Components come first."""
-        return {}
+        Args:
+            name: Its key.
+            u: A Function, or any state in UFL.
+        """
+        fields = {} if self.fields is None else checked_fields(self.fields(as_ufl(u)))
+        if name not in fields:
+            raise ValueError(f"the law has no field {name!r}; it has {list(fields) or 'none'}")
+        return fields[name]
 
 
 class AdvectiveLaw(ConservationLaw):
     """A linear law whose flux term is df/du . grad u."""
+
+
+def checked_fields(fields: Any) -> dict[str, Any]:
+    """What ``fields(u)`` has returned, with each entry as UFL."""
+    if not (isinstance(fields, Mapping) and all(isinstance(key, str) and key for key in fields)):
+        raise TypeError(f"fields must give a dictionary with names as its keys; got {fields!r}")
+    result = {}
+    for name, value in fields.items():
+        try:
+            result[name] = value = as_ufl(value)
+            shape = value.ufl_shape
+        except (ValueError, TypeError, AttributeError) as error:
+            raise TypeError(
+                f"the field {name!r} must be a UFL expression; got {value!r}"
+            ) from error
+        if shape not in ((), (1,), (2,), (3,)) or value.ufl_free_indices:
+            raise ValueError(
+                f"the field {name!r} has shape {shape}; give a scalar, or a vector of up to three "
+                "components"
+            )
+    return result
 
 
 def _check_value(name: str, value: Any) -> None:
@@ -169,7 +194,7 @@ def _check_value(name: str, value: Any) -> None:
             is_matrix = isinstance(entry, list | tuple | np.ndarray)
             _check_value(f"an entry of {name}" if is_matrix else name, entry)
     elif is_number(value):
-        least = 0 if name in ("diffusivity", "wave_speed", "manning") else -math.inf
+        least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
         if name == "capacity" and value <= 0:
             raise ValueError(f"capacity is {value}; it must be positive, not negative or zero")
         if not (math.isfinite(value) and value >= least):

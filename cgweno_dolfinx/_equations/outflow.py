@@ -40,14 +40,14 @@ class Outflow:
         means.update_ghosts()
 
 
-def way_from_means(grid: Discretization, facets: np.ndarray) -> fem.Function:
+def offsets_from_means(grid: Discretization, facets: np.ndarray) -> fem.Function:
     """The vector from the middle of each line to its node on some facets."""
     space = blocked(grid.dg_space, (grid.gdim,))
-    way, middle = fem.Function(space), fem.Function(space)
-    way.interpolate(lambda x: x[: grid.gdim])
-    Outflow(grid, facets, way, middle).update()
-    way.x.array[:] -= middle.x.array
-    return way
+    offsets, middle = fem.Function(space), fem.Function(space)
+    offsets.interpolate(lambda x: x[: grid.gdim])
+    Outflow(grid, facets, offsets, middle).update()
+    offsets.x.array[:] -= middle.x.array
+    return offsets
 
 
 def _line_means(grid: Discretization) -> np.ndarray:

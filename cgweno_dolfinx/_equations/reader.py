@@ -1,7 +1,7 @@
 """Calls the functions of a user's law, and checks what they return."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_post_traversal
 
 from cgweno_dolfinx._equations.frozen import ADVICE, Freezes
-from cgweno_dolfinx._equations.law import ARGUMENTS, BOUNDARY_DATA, as_ufl, is_function
+from cgweno_dolfinx._equations.law import BOUNDARY_DATA, as_ufl, checked_fields, is_function
 from cgweno_dolfinx._pointwise.records import Reading
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import is_number
@@ -26,21 +26,26 @@ class Reader:
     """Gives the terms of a law as UFL in ``state``, the coordinates and ``t``.
 
     Args:
+        arguments: For each term, those of its function.
         given: The user's own Function, which stands for the unknown wherever it appears.
         u: The solver's Function for the unknown.
         t: The solver's Constant for the time.
 
     Attributes:
         state: ``u`` as a UFL variable.
-        expressions: Every term that was read.
-        data: The user's Functions and Constants in them.
+        outside: The symbol for the second state of a numerical flux.
+        expressions: The terms that were read and may depend on t.
+        data: The user's Functions and Constants in all terms.
         readings: Their time series.
         frozen: The Constants that a term has read as Python numbers, each with that value.
     """
 
-    def __init__(self, given: fem.Function, u: fem.Function, t: fem.Constant) -> None:
+    def __init__(
+        self, arguments: Mapping[str, str], given: fem.Function, u: fem.Function, t: fem.Constant
+    ) -> None:
         self._given, self._u, self._t, self._mesh = given, u, t, u.function_space.mesh
-        self.state = ufl.variable(u)
+        self._arguments, self.state = arguments, ufl.variable(u)
+        self.outside = ufl.Coefficient(u.ufl_function_space())
         self.expressions: list[Any] = []
         self.data: list[Any] = []
         self.readings: list[Reading] = []
@@ -48,19 +53,36 @@ class Reader:
 
     def __call__(self, name: str, term: Any) -> Any:
         """The term of this name in ``ConservationLaw``, with its derivatives worked out."""
-        if is_number(term) and name in (*BOUNDARY_DATA, "source"):  # for every component
+        if is_number(term) and name in (
+            *BOUNDARY_DATA,
+            "source",
+            "wall_flux",
+        ):  # for every component
             term = np.full(self._u.ufl_shape, term)
-        value = self._shaped(name, self._call(name, term) if is_function(term) else term)
+        if is_function(term):
+            term, constants = self._call(name, term)
+            self.frozen += [(constant, constant.value.copy()) for constant in constants]
+        value = self._prepared(name, self._shaped(name, term))
+        own = self._u, self._t, self.outside
+        for datum in (*extract_coefficients(value), *extract_constants(value)):
+            if not any(datum is known for known in (*own, *self.data, *self.readings)):
+                (self.readings if isinstance(datum, Reading) else self.data).append(datum)
+        if self._arguments[name].endswith(", t"):
+            self.expressions.append(value)
+        return value
+
+    def fields(self, function: Any) -> dict[str, Any]:
+        """Likewise the entries of ``fields(u)``. No step depends on their data."""
+        fields = {} if function is None else checked_fields(self._call("fields", function)[0])
+        return {name: self._prepared("fields", value) for name, value in fields.items()}
+
+    def _prepared(self, name: str, value: Any) -> Any:
         value = _balanced(value)
         if _depth(value, ufl.core.expr.Expr) > _MOST_LEVELS:  # UFL would recurse, or take hours
             raise RecursionError
         own = {f: self._unknown(f) for f in extract_coefficients(value) if self._is_given(f)}
         value = expand_derivatives(ufl.replace(value, own) if own else value)
         self._check(name, value)
-        for datum in (*extract_coefficients(value), *extract_constants(value)):
-            if not any(datum is known for known in (self._u, self._t, *self.data, *self.readings)):
-                (self.readings if isinstance(datum, Reading) else self.data).append(datum)
-        self.expressions.append(value)
         return value
 
     def _is_given(self, function: Any) -> bool:
@@ -75,16 +97,20 @@ class Reader:
         is_whole = view.ufl_shape == self.state.ufl_shape
         return self.state if is_whole else self.state[int(view.function_space.component()[-1])]
 
-    def _call(self, name: str, function: Any) -> Any:
+    def _call(self, name: str, function: Any) -> tuple[Any, list[Any]]:
+        """Its value, and the Constants that it has read as Python numbers."""
+
         def is_variable(terminal: Any) -> bool:
-            is_own = terminal is self._u or terminal is self._t or self._is_given(terminal)
-            return is_own or isinstance(terminal, ufl.SpatialCoordinate | Reading)
+            is_own = any(terminal is own for own in (self._u, self._t, self.outside))
+            kinds = ufl.SpatialCoordinate | ufl.FacetNormal | Reading
+            return is_own or self._is_given(terminal) or isinstance(terminal, kinds)
 
         arguments = {"u": self.state, "x": ufl.SpatialCoordinate(self._mesh), "t": self._t}
+        arguments |= {"inside": self._u, "outside": self.outside, "n": ufl.FacetNormal(self._mesh)}
         freezes = Freezes(is_variable)
         try:
             with freezes.watching():
-                value = function(*(arguments[key] for key in ARGUMENTS[name].split(", ")))
+                value = function(*(arguments[key] for key in self._arguments[name].split(", ")))
         except (TypeError, ValueError, AttributeError, NotImplementedError, IndexError) as error:
             if "Index out of bounds" in str(error):
                 raise ValueError(
@@ -97,8 +123,7 @@ class Reader:
             raise kind(f"{name} failed with '{error}'. {ADVICE}") from error
         if freezes.faults:
             raise ValueError(f"{name} {freezes.faults[0]}. {ADVICE}")
-        self.frozen += [(constant, constant.value.copy()) for constant in freezes.constants]
-        return value
+        return value, freezes.constants
 
     def _shaped(self, name: str, value: Any) -> Any:
         dim, own = self._mesh.geometry.dim, self._u.ufl_shape
@@ -112,14 +137,14 @@ class Reader:
             raise TypeError(f"{name} gives a form; leave out the test function and the measure")
         if name == "flux" and dim == 1 and value.ufl_shape == own:
             value = as_ufl([[part] for part in value] if own else [value])
-        if ARGUMENTS[name] == "u" and value.ufl_shape == ():
+        if self._arguments[name] == "u" and value.ufl_shape == ():
             value = ufl.as_vector([value])
         shapes = {
             "flux": [(*own, dim)],
             "diffusivity": list(dict.fromkeys([(), own, (dim, dim), (*own, dim, dim)])),
             "capacity": list(dict.fromkeys([(), own])),
-            **{scalar: [()] for scalar in ("wave_speed", "bed", "manning")},
-        }.get(name, [(*value.ufl_shape, 1)[:1] if ARGUMENTS[name] == "u" else own])
+            "wave_speed": [()],
+        }.get(name, [{"u": (*value.ufl_shape, 1)[:1], "x": ()}.get(self._arguments[name], own)])
         if value.ufl_shape not in shapes or value.ufl_free_indices:
             raise ValueError(
                 f"{name} has shape {value.ufl_shape}; on this {dim}D mesh, with u of shape {own}, "
@@ -128,7 +153,8 @@ class Reader:
         return value
 
     def _check(self, name: str, value: Any) -> None:
-        if any(grad.ufl_operands[0] is self._u for grad in extract_type(value, ufl.classes.Grad)):
+        differentiated = [grad.ufl_operands[0] for grad in extract_type(value, ufl.classes.Grad)]
+        if name != "fields" and any(f is self._u or f is self.outside for f in differentiated):
             raise ValueError(
                 f"{name} depends on a derivative of u; it may depend on u only. Give diffusion as "
                 "the diffusivity, or use a copy of u that a callback updates"
@@ -148,14 +174,14 @@ class Reader:
             ufl.classes.ComplexValue: "a complex number",
             ufl.classes.Restricted: "a restriction to one side of a facet",
         }
-        if ARGUMENTS[name] == "x" and any(f is self._u for f in extract_coefficients(value)):
+        if self._arguments[name] == "x" and any(f is self._u for f in extract_coefficients(value)):
             advice = (
                 ". For nonlinear storage, solve for the stored amount, and write the flux and the "
                 "diffusivity in terms of that"
             )
             advice *= name == "capacity"
             raise ValueError(f"{name} depends on u; it may depend on x only{advice}")
-        if name not in BOUNDARY_DATA:
+        if name not in (*BOUNDARY_DATA, "numerical_flux", "wall_flux"):
             unusable[ufl.classes.GeometricFacetQuantity] = "a quantity that exists on facets only"
         for kind, what in unusable.items():
             if extract_type(value, kind):

@@ -15,11 +15,11 @@ def numerical_flux(traits: Traits, outside: Any, is_near: bool = False) -> Any:
     """The outward flux. A state that ``is_near``, as in the next cell, may have a cheaper one."""
     terms = traits.terms
     u, normal = terms.u, ufl.FacetNormal(terms.grid.mesh)
+    if terms.numerical_flux is not None:
+        return terms.between(outside)
     if not traits.is_coupled:
         nonlinear = rusanov_flux if is_near else godunov_flux
         return _by_component(traits, _upwind if traits.is_linear else nonlinear, outside)
-    if (flux := terms.law._riemann_flux(u, outside, normal)) is not None:
-        return flux
     k, i, j = ufl.indices(3)
     jacobian = ufl.as_tensor(traits.jacobian[k, i, j] * normal[i], (k, j))
     functions = ufl.dot(terms.flux, normal), jacobian, terms.wave_speed
@@ -32,7 +32,7 @@ def share_of_flux(traits: Traits, outside: Any) -> Any:
 
     Under a linear law each sends what leaves it, which is exact at a jump in the velocity.
     """
-    if traits.is_linear and not traits.is_coupled:
+    if traits.is_linear and not traits.is_coupled and traits.terms.numerical_flux is None:
         return _by_component(traits, _sent, outside)
     return numerical_flux(traits, outside, is_near=True) / 2
 

@@ -1,6 +1,7 @@
 """A user's law on a mesh, read as UFL in the state of a run."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from cgweno_dolfinx._equations.boundary import Condition, split_boundary
 from cgweno_dolfinx._equations.law import ConservationLaw, absolute
-from cgweno_dolfinx._equations.outflow import Outflow
 from cgweno_dolfinx._equations.reader import Reader
-from cgweno_dolfinx._equations.shallow_water import ShallowWater
-from cgweno_dolfinx._equations.water import Water
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Node
@@ -45,6 +43,9 @@ class Side(NamedTuple):
 class Terms:
     """The terms of a law; ``None`` for one that it lacks.
 
+    Args:
+        complete: From this object, a name and a term as it was read, to the term that is meant.
+
     Attributes:
         u: The Function that they are written in.
         unknown: The same as a UFL variable.
@@ -55,34 +56,34 @@ class Terms:
         sides, inlets: The parts of the boundary, and those whose outside state is imposed.
         interior: The facets between the cells of a DG space, as one more.
         outside: The Function for the state beyond an outflow side, or an interior facet in DG.
-        outflow: What keeps its values on the former up to date.
-        water: The further terms of ``ShallowWater``.
+        numerical_flux: In ``u`` and the symbol ``read.outside``; see ``between``.
+        coefficients: The terms that a subclass of ``ConservationLaw`` adds, by name.
         reference: A Constant for a state within the data's range.
         translate, time: Turns terms into graphs; and the graph of t.
-        expressions, data, frozen: Those of ``Reader``.
+        read: The ``Reader``; ``expressions``, ``data`` and ``frozen`` are its own.
     """
 
-    def __init__(self, law: ConservationLaw, state: State) -> None:
+    def __init__(self, law: ConservationLaw, state: State, complete: Callable[..., Any]) -> None:
         self.law, self.grid, self.u, self.t = law, state.grid, state.u, state.t
         self._t = self.t.value  # a view, which takes DOLFINx longer to make than to set
         grid, self.width = self.grid, state.width
-        law._check_shape(self.u.ufl_shape, grid.dim, grid.gdim)
         self.reference = fem.Constant(grid.mesh, np.zeros(self.u.ufl_shape))
-        self.outside = fem.Function(self.u.function_space) if law.outflow or grid.interior else None
+        self.outside = fem.Function(self.u.function_space) if law.outflow or grid.is_dg else None
         self.translate = Translator(self.u, self.t, self.reference, outside=self.outside)
         (self.time,) = self.translate(self.t)
-        read = Reader(state.given, self.u, self.t)
+        self.read = read = Reader(law._arguments, state.given, self.u, self.t)
         self.unknown = read.state
         self.expressions, self.data, self.frozen = read.expressions, read.data, read.frozen
 
-        self.flux = read("flux", law.flux)
-
         def completed(name: str, term: Any) -> Any:
-            return law._completed(name, read(name, term), self.holds_u, self.u)
+            return complete(self, name, read(name, term))
 
         def optional(name: str) -> Any:
             return None if getattr(law, name) is None else completed(name, getattr(law, name))
 
+        # These see the mesh's normal, so they are the first that can say if it does not suit u.
+        self.wall_flux, self.numerical_flux = optional("wall_flux"), optional("numerical_flux")
+        self.flux = read("flux", law.flux)
         self.wave_speed, self.source = optional("wave_speed"), optional("source")
         self.wave_speed = None if self.wave_speed is None else absolute(self.wave_speed)
         self.diffusivity, self.capacity = optional("diffusivity"), optional("capacity")
@@ -94,19 +95,12 @@ class Terms:
             pairs = list(zip(each, nodes, strict=True))[: self.width if len(set(nodes)) > 1 else 1]
             self.measures = [Measure(grid, *pair) for pair in pairs]
         self.positive, self.indicator = optional("positive"), optional("indicator")
-        self.water, seen = None, (self.u, self.outside)
-        if isinstance(law, ShallowWater):
-            state.basis.require_nodal("ShallowWater")
-            self.water = Water(
-                grid, law.gravity, read("bed", law.bed), read("manning", law.manning)
-            )
-            seen = self.water.view, self.water.outside
-        self.sides, self.outflow = [], None
+        added = [name for name in law._arguments if name not in ConservationLaw._arguments]
+        self.coefficients, self.sides = {name: optional(name) for name in added}, []
         for facets, condition in split_boundary(law, grid):
             kind, side = condition.kind, Side(facets, condition)
             if kind == "outflow":
                 side = side._replace(outside=self.outside)
-                self.outflow = Outflow(grid, facets, *seen)
             elif kind == "boundary_flux":
                 side = side._replace(supply=read(kind, condition.datum))
             elif kind != "walls":
@@ -117,7 +111,7 @@ class Terms:
             self.sides.append(side)
         self.inlets = self.sides_with("inflow", "dirichlet")
         self.interior = None
-        if grid.is_dg:
+        if grid.interior is not None:
             self.interior = Side(grid.interior.facets, Condition("interior"), self.outside)
         self._readings = [(r, graph.evaluator(self.translate(r))) for r in read.readings]
 
@@ -146,6 +140,10 @@ class Terms:
     def at(self, expression: Any, state: Any) -> Any:
         """An expression with another state in the place of u."""
         return ufl.replace(ufl.algorithms.strip_variables(expression), {self.u: _shielded(state)})
+
+    def between(self, outside: Any) -> Any:
+        """The law's own numerical flux from u to another state."""
+        return ufl.replace(self.numerical_flux, {self.read.outside: _shielded(outside)})
 
     def from_inside(self, expression: Any) -> Any:
         """The same, but on a facet each condition on x is judged from just inside the cell."""

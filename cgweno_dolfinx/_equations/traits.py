@@ -53,11 +53,16 @@ class Traits:
             self._analyse_system()
         self.waves = Waves.LINEAR if self.is_linear else Waves.NONLINEAR
         if self.is_coupled:
-            self.waves = Waves.COUPLED if terms.water is None else Waves.WATER
+            self.waves = Waves.COUPLED
         if advective and not self.is_linear:
             raise ValueError(
                 "with advective=True the velocity must not depend on u; give a nonlinear law by "
                 "its flux, as ConservationLaw(flux)"
+            )
+        if advective and terms.wall_flux is not None:
+            raise ValueError(
+                "with advective=True nothing is conserved, so a wall has no flux; leave out one of "
+                "advective and wall_flux"
             )
         at_zero = terms.at(flux, ufl.zero(*terms.u.ufl_shape)) if self.is_linear else None
         self.is_homogeneous = isinstance(at_zero, ufl.classes.Zero)
@@ -115,8 +120,8 @@ class Traits:
     ) -> Enclosure | Nodal:
         """Bounds on a graph in each cell, by its values at some points; see ``Enclosure``.
 
-        The box that coupled components span holds states that cannot occur, such as those of
-        negative pressure. So their own nodal values stand for all.
+        The box that coupled components span holds states that are not admissible. So their
+        own nodal values stand for all.
         """
         terms = self.terms
         if self.is_coupled and root.depends & Depends.STATE:

@@ -9,14 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import strip_variables
 
 from cgweno_dolfinx._equations.nitsche import Nitsche
-from cgweno_dolfinx._equations.outflow import way_from_means
 from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
-from cgweno_dolfinx._equations.water import Water
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, degree_in_space
@@ -101,17 +98,21 @@ class WeakForm(NamedTuple):
 def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     """The weak form of the whole law."""
     terms, space = traits.terms, traits.terms.u.function_space
-    nitsche, parts = Nitsche(terms), {}
+    nitsche = Nitsche(terms)
+    capacities = [1] * terms.width if terms.capacity is None else terms.each(terms.capacity)
+    weights = _diagonal([c * moves for c, moves in zip(capacities, traits.moves, strict=True)])
+    parts = {Part.FLUX: _transport(traits, nitsche)} | diffusion_and_source(terms, nitsche)
+    return WeakForm(space, terms.u, gamma, parts, weights, terms.outside, terms.translate)
+
+
+def diffusion_and_source(terms: Terms, nitsche: Nitsche) -> dict[Part, Term]:
+    """Those of the two parts that the law has."""
+    parts = {}
     if diffusion := _diffusion(terms, nitsche):
         parts[Part.DIFFUSION] = diffusion
     if terms.source is not None:
         parts[Part.SOURCE] = Term(ufl.zero(*terms.flux.ufl_shape), terms.source)
-    if terms.water is not None:
-        return _of_water(terms, terms.water, gamma, parts)
-    capacities = [1] * terms.width if terms.capacity is None else terms.each(terms.capacity)
-    weights = _diagonal([c * moves for c, moves in zip(capacities, traits.moves, strict=True)])
-    parts = {Part.FLUX: _transport(traits, nitsche)} | parts
-    return WeakForm(space, terms.u, gamma, parts, weights, terms.outside, terms.translate)
+    return parts
 
 
 def _transport(traits: Traits, nitsche: Nitsche) -> Term:
@@ -147,36 +148,6 @@ def _diffusion(terms: Terms, nitsche: Nitsche) -> Term | None:
     return Term(flux, no_source, tuple(faces))
 
 
-def _of_water(terms: Terms, water: Water, gamma: fem.Function, parts: dict[Part, Term]) -> WeakForm:
-    """With the transport of ``Water``, and the other parts in its variables."""
-    changes = dict(zip((terms.u, terms.outside), water.conserved(), strict=True))
-    changes.pop(None, None)
-
-    def seen(term: Any) -> Any:
-        return None if term is None else ufl.replace(strip_variables(term), changes)
-
-    def carried(side: Side) -> Any:
-        if side.condition.kind == "outflow":
-            return water.at_outflow(way_from_means(terms.grid, side.facets))
-        if side.outside is None:
-            return water.at_wall() if side.supply is None else -water.pressure()
-        return water.against(None if side.condition.datum is None else seen(side.outside))
-
-    faces = [Face(side.facets, carried(side)) for side in terms.sides]
-    if terms.grid.is_dg:
-        lost, passed = water.between_cells()
-        faces.append(Face(terms.grid.interior.leading, lost, None, passed))
-    own = {Part.FLUX: Term(*water.in_cells(), tuple(faces))}
-    for part, (flux, source, given) in parts.items():
-        source = water.drained(seen(source)) if part is Part.SOURCE else source
-        own[part] = Term(
-            seen(flux), source, tuple(Face(f.facets, *map(seen, f[1:])) for f in given)
-        )
-    translate = Translator(water.view, terms.t, water.drain, outside=water.outside)
-    space = terms.u.function_space
-    return WeakForm(space, water.view, gamma, own, water.weights(), water.outside, translate)
-
-
 def for_own_rates(form: WeakForm, degree: int) -> WeakForm:
     """The form for cells that each find a du/dt by projecting the flux onto a degree.
 
@@ -207,6 +178,8 @@ def of_flux(traits: Traits) -> WeakForm:
     flux, nothing = terms.at(terms.flux, form.u), ufl.zero(*form.u.ufl_shape)
     outward = ufl.dot(flux, ufl.FacetNormal(terms.grid.mesh))
     on_walls, elsewhere = (-outward, nothing) if traits.is_solenoidal else (nothing, outward)
+    if terms.wall_flux is not None:
+        on_walls += terms.at(terms.wall_flux, form.u)
     faces = [
         Face(s.facets, on_walls if s.condition.kind == "walls" else elsewhere) for s in terms.sides
     ]
@@ -258,20 +231,19 @@ def _interior(traits: Traits) -> list[Face]:
 
 def _boundary_flux(traits: Traits, side: Side) -> Any:
     terms, outside = traits.terms, side.outside
-    u, law, normal = terms.u, terms.law, ufl.FacetNormal(terms.grid.mesh)
-    offset = ufl.dot(_offset(traits), normal)
+    offset = ufl.dot(_offset(traits), ufl.FacetNormal(terms.grid.mesh))
     if side.supply is not None:
         return -offset
     if outside is None:
-        if (flux := law._wall_flux(u, normal)) is not None:
-            return flux
+        if terms.wall_flux is not None:
+            return terms.wall_flux - offset
         if traits.is_coupled:
             warnings.warn(
-                "the walls let no component cross, not even a momentum, so they do not reflect; "
-                "for that, give the mirror image of u as the inflow",
+                "the walls let no component cross, so they do not reflect the waves of a coupled "
+                "system; for that, give wall_flux(u, n)",
                 stacklevel=2,
             )
-        return ufl.zero(*u.ufl_shape) if traits.is_advective else -offset
+        return ufl.zero(*terms.u.ufl_shape) if traits.is_advective else -offset
     return numerical_flux(traits, outside) - offset
 
 

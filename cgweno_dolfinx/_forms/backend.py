@@ -11,7 +11,7 @@ from dolfinx import fem
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Part, WeakForm
 from cgweno_dolfinx._forms.galerkin import InteriorFacetForms, galerkin_form, measure
-from cgweno_dolfinx._mass.base import Mass, recover
+from cgweno_dolfinx._mass.base import Mass, Purpose, recover
 from cgweno_dolfinx._mass.cellwise import answer_matrices
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import Stabilization
@@ -65,10 +65,13 @@ class FormBackend:
         r = gamma * high * shaped(form, metric, ufl.grad(u) - g)
         low_order = (1 - gamma) * low * shaped(form, metric, ufl.grad(u))
         self._form, self._viscous_flux = form, r + low_order
-        self._recoveries = [
-            (ufl.inner(ufl.grad(u), z) * self._dx_recovery, Ghosted.of(g)),
-            (ufl.inner(r, z) * measure(grid, grid.rule), Ghosted.of(self._recovered_r)),
-        ]
+        self._recoveries = {
+            Purpose.GRADIENT: (ufl.inner(ufl.grad(u), z) * self._dx_recovery, Ghosted.of(g)),
+            Purpose.VISCOUS_FLUX: (
+                ufl.inner(r, z) * measure(grid, grid.rule),
+                Ghosted.of(self._recovered_r),
+            ),
+        }
         self._compiled: dict[tuple, Any] = {}
         self._interior: dict[Part, list[tuple[InteriorFacetForms, list[Any]]]] = {}
 
@@ -129,13 +132,12 @@ class FormBackend:
         for facets, forms in self._interior[parts]:
             facets.add_to(result, forms)
 
-    def _recover(self, use: int) -> None:
-        form, field = self._recoveries[use]
-        fem.assemble_vector(field.array.reshape(-1), self._compile(("recovery", use), lambda: form))
-        recover(self._mass, field, use)
-
-    def refresh(self) -> None:
-        """Nothing to do: the forms read the user's Functions and Constants themselves."""
+    def _recover(self, purpose: Purpose, is_needed: bool) -> None:
+        form, field = self._recoveries[purpose]
+        field.array.fill(0.0)
+        if is_needed:
+            fem.assemble_vector(field.array.reshape(-1), self._compile((purpose,), lambda: form))
+            recover(self._mass, field, purpose)
 
     def add_to(
         self,
@@ -156,8 +158,6 @@ class FormBackend:
         blend = self.blend * [[1], [stabilization.recovered], [1]]
         for function, values in zip(self._blend_functions, blend, strict=True):
             self._grid.set_cells(function, values)
-        for use, is_needed in enumerate((stabilization.recovered, stabilization.symmetric)):
-            self._recoveries[use][1].array.fill(0.0)
-            if is_needed:
-                self._recover(use)
+        self._recover(Purpose.GRADIENT, stabilization.recovered)
+        self._recover(Purpose.VISCOUS_FLUX, stabilization.symmetric)
         self._assemble(result, Part.NONE)

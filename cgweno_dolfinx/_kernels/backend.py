@@ -1,7 +1,6 @@
 """The right-hand side of ``_forms.backend``, from the compiled kernels."""
 
 import functools
-import itertools
 import weakref
 from collections.abc import MutableMapping
 from typing import Any
@@ -19,7 +18,7 @@ from cgweno_dolfinx._mass.kronecker import KroneckerMass
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.program import tables_of
-from cgweno_dolfinx._pointwise.table import Table
+from cgweno_dolfinx._pointwise.table import UpdatedTable
 from cgweno_dolfinx._pointwise.translate import gradients
 from cgweno_dolfinx._schemes.scheme import Stabilization
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
@@ -27,8 +26,8 @@ from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
-# Back ends of one grid share equal tables. The first keeps them up to date.
-_tables: MutableMapping[Discretization, dict[tuple, np.ndarray]] = weakref.WeakKeyDictionary()
+# Back ends of one grid share equal tables.
+_tables: MutableMapping[Discretization, dict[tuple, UpdatedTable]] = weakref.WeakKeyDictionary()
 
 
 class KernelBackend:
@@ -51,7 +50,6 @@ class KernelBackend:
             part: [FacetIntegral(grid, form, face) for face in term.faces]
             for part, term in form.terms.items()
         }
-        self._tables: list[tuple[Table, np.ndarray]] = []
         self._blend = rows(3, batches(grid.count))
         self.blend = self._blend.reshape(3, batches(grid.count) * LANES)[:, : grid.count]
         self._integrals: dict[tuple, tuple[CellIntegral | None, list[FacetIntegral]]] = {}
@@ -71,13 +69,6 @@ class KernelBackend:
     def _recovery(self) -> Any:
         mass, is_state = self._recovery_mass, self._form.u.function_space is self._form.space
         return mass if isinstance(mass, KroneckerMass) and is_state else self._cell_recovery
-
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants, before the first use and when they change."""
-        for table, values in self._tables:
-            table.fill(values)
-        for integral in itertools.chain(*self._faces.values()):
-            integral.refresh()
 
     def add_to(
         self,
@@ -149,11 +140,8 @@ class KernelBackend:
         known = _tables.setdefault(self._grid, {})
         same = next((key for key in known if set(key) == set(nodes)), tuple(nodes))
         if same not in known:
-            table = Table(self._grid.cell_sites(self._grid.rule.points), nodes)
-            known[same] = table.zeros()
-            table.fill(known[same])
-            self._tables.append((table, known[same]))
-        return list(same), known[same]
+            known[same] = UpdatedTable(self._grid.cell_sites(self._grid.rule.points), nodes)
+        return list(same), known[same].values
 
 
 def _if_any(nodes: list[Node]) -> list[Node]:

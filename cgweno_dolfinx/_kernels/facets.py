@@ -10,7 +10,7 @@ from cgweno_dolfinx._kernels.integral import inputs
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.program import Program, tables_of
-from cgweno_dolfinx._pointwise.table import Table
+from cgweno_dolfinx._pointwise.table import UpdatedTable
 from cgweno_dolfinx._pointwise.translate import gradients, inverse_frame, states
 from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
@@ -73,7 +73,7 @@ class FacetIntegral:
         results = [weight * node for node in outputs] + [-(weight * node) for node in passed]
         written = inner[: len(outputs)] + outer[: len(passed)]
         self._program = Program(results, [], places, written, sites.points_each)
-        self._table = Table(sites, tables)
+        self._table = UpdatedTable(sites, tables)
 
         cells, numbers = facets[:, :1], facets[:, 1]
         nodes, matrices = _samplers(grid, each)
@@ -92,13 +92,9 @@ class FacetIntegral:
         weights = np.linalg.norm(sites.area_vectors(), axis=-1) * grid.facet_rule.weights
         weights = to_lanes(-weights * is_real[:, None])
         self._facets = _Facets(
-            numbers[::LANES].copy(), inside, outside, weights, self._table.zeros()
+            numbers[::LANES].copy(), inside, outside, weights, self._table.values
         )
         self._subtract = Pinned(_subtract, *self._arguments(self._facets, np.empty((1, 0, 1))))
-
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants, before the first use and when they change."""
-        self._table.fill(self._facets.tables)
 
     def __call__(self, result: Ghosted | CellVector) -> None:
         facets, array = self._facets, result.array[None]

@@ -13,6 +13,7 @@ import ufl
 
 from cgweno_dolfinx._kernels.cells import cell_tables
 from cgweno_dolfinx._kernels.integral import weighted_mass
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -53,7 +54,7 @@ class LumpingCorrection:
         other._sweeps -= 1
         return other
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         guess = self._guess
         for loads in np.hsplit(vector.owned, vector.owned.shape[1]):

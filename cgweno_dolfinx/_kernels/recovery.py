@@ -1,7 +1,7 @@
 """The gradient recovery P grad u and its transpose, on any mesh."""
 
 from cgweno_dolfinx._kernels.integral import CellIntegral, Point
-from cgweno_dolfinx._mass.base import Mass, recover
+from cgweno_dolfinx._mass.base import Mass, Purpose, recover
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
@@ -16,9 +16,9 @@ class CellRecovery:
         """Set ``result`` to P grad u, ghosts included."""
         result.array.fill(0.0)
         self._moments(u, moments=result)
-        recover(self._mass, result, 0)
+        recover(self._mass, result, Purpose.GRADIENT)
 
     def add_transpose(self, moments: Ghosted, result: Ghosted | CellVector) -> None:
         """Add (r, P grad w) to ``result``, given this rank's moments (r, w), which are lost."""
-        recover(self._mass, moments, 1)
+        recover(self._mass, moments, Purpose.VISCOUS_FLUX)
         self._divergence(None, result, moments)

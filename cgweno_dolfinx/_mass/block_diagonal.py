@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._mass.cellwise import reference_mass
 from cgweno_dolfinx._meshes.geometry import chunks
 from cgweno_dolfinx._simd.columns import gather_columns, scatter_columns
@@ -29,7 +30,7 @@ class BlockDiagonalMass:
         self._tables, self._solve = (grid.batched_dofs, compress(shared), own), Pinned(_solve)
         self._work = rows(2, 0, size)
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         if self._work.shape[1] != (width := vector.array.shape[1]):
             self._work = rows(2, width, self._work.shape[2])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
@@ -11,7 +12,7 @@ class DiagonalMass:
     def __init__(self, *masses: Ghosted) -> None:
         self._inverse = 1 / np.hstack([column.owned for column in masses])
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         if self._inverse.shape[1] == 1:
             vector.scale(self._inverse)

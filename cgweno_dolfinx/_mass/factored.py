@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._simd.jit import Pinned, kernel
 from cgweno_dolfinx._simd.linear import Matrices, compress
 from cgweno_dolfinx._space.measure import Measure
@@ -37,7 +38,7 @@ class FactoredMass:
         self._lower, self._order = compress([lower]), order.astype(np.uint32)
         self._work, self._substitute = np.zeros(2 * len(order)), Pinned(_substitute)
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the rows by the solution for them."""
         factors = self._lower, self._inverse_diagonal, self._order
         for column in range(0, vector.owned.shape[1], 2):

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 import basix
 import numpy as np
 
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._mass.factored import factorize
 from cgweno_dolfinx._mass.lattice import Lattice
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
@@ -36,7 +37,7 @@ class KroneckerMass:
     def __init__(self, grid: Discretization, lattice: Lattice) -> None:
         self._axes = [_Axis(grid.comm, grid.degree, lattice, axis) for axis in range(grid.dim)]
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         for k, axis in itertools.product(range(vector.owned.shape[1]), self._axes):
             axis.sweep(_SOLVE, vector.owned, k, vector.owned, k)

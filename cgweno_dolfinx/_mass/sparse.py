@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._mass.options import configure, without_dashes
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.measure import Measure
@@ -56,7 +57,7 @@ def _default_options(grid: Discretization) -> dict[str, Any]:
 
 
 class SparseMass:
-    """A KSP on the mass matrix. An iterative one starts from the last solution of the same use."""
+    """A KSP on the mass matrix. An iterative one starts from the last solution of its purpose."""
 
     def __init__(self, measure: Measure, petsc_options: Mapping[str, Any] | None) -> None:
         grid, matrix = measure.grid, measure.matrix()
@@ -73,7 +74,7 @@ class SparseMass:
         configure(self._ksp, options, given)
         self._iterates = self._ksp.getType() != "preonly"
         self._load, self._solution = matrix.createVecs()
-        self._guesses: dict[tuple[int, int], np.ndarray] = {}
+        self._guesses: dict[tuple[Purpose, int], np.ndarray] = {}
         if given and "ksp_rtol" not in given:
             self._check_accuracy(matrix)
 
@@ -92,12 +93,12 @@ class SparseMass:
                 "ksp_type that iterates to a tolerance, such as 'cg'"
             )
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         for component, column in enumerate(vector.owned.T):
             self._load.array_w[:] = column / self._unit
             if self._iterates:
-                self._iterate(self._guesses.setdefault((use, component), np.zeros(len(column))))
+                self._iterate(self._guesses.setdefault((purpose, component), np.zeros(len(column))))
             else:
                 self._ksp.solve(self._load, self._solution)
             reason = self._ksp.getConvergedReason()

@@ -9,6 +9,7 @@ import itertools
 
 import numpy as np
 
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._mass.cellwise import Cellwise
 from cgweno_dolfinx._space.measure import Measure
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -44,7 +45,7 @@ class SweptMass:
         total.array.fill(0.0)
         return total
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         cells, guess, defect = self._parts(vector.array.shape[1])
         start, self._has_answers = guess if self._has_answers else None, False

@@ -27,9 +27,6 @@ class Backend(Protocol):
 
     blend: np.ndarray
 
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants, before the first use and when they change."""
-
     def add_to(
         self,
         result: Ghosted | CellVector,
@@ -43,18 +40,10 @@ class Backend(Protocol):
         """
 
 
-def find_rate(
-    backend: Backend, mass: Mass, use: int, result: Ghosted, parts: Part, terms: Stabilization
-) -> None:
-    """Set the owned rows of ``result`` to du/dt, for the terms that ``add_to`` is asked for."""
-    find_load(backend, mass, result, parts, terms)
-    mass.solve(result, use)
-
-
 def find_load(
     backend: Backend, mass: Mass, result: Ghosted, parts: Part, terms: Stabilization
 ) -> None:
-    """Likewise, but for the solve with the mass matrix, which must be its next."""
+    """Set the owned rows of ``result`` to M du/dt. The next solve of ``mass`` must be for it."""
     result.array.fill(0.0)
     answers = None
     if parts and isinstance(mass, MassMatrix) and mass.wants_answers:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cgweno_dolfinx._mass.base import Mass
+from cgweno_dolfinx._mass.base import Mass, Purpose
 from cgweno_dolfinx._runtime.parallel import sums, value_range
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -26,7 +26,7 @@ class Lanczos:
         diagonal: list[float] = []
         for _ in range(self._steps):
             state.owned[:] = work.owned
-            self._mass.solve(state, -1)
+            self._mass.solve(state, Purpose.SET_UP)
             length = np.sqrt(abs(sums(self._comm, np.vdot(state.owned, work.owned))[0]))
             if diagonal and length < 1e-6 * diagonal[0]:  # a small mesh has no more directions
                 break

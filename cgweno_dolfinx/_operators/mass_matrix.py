@@ -8,17 +8,17 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._kernels.lumping_correction import (
     LumpingCorrection,
     correction_matrix,
     correction_weights,
 )
-from cgweno_dolfinx._mass.base import Mass
+from cgweno_dolfinx._mass.base import Mass, Purpose
 from cgweno_dolfinx._mass.choice import choose_mass
 from cgweno_dolfinx._mass.diagonal import DiagonalMass
 from cgweno_dolfinx._mass.swept import SweptMass, can_sweep
 from cgweno_dolfinx._operators.linear import diagonal_rows, local_rows
+from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._space.discretization import Discretization
@@ -47,11 +47,11 @@ class MassMatrix:
     def __init__(
         self,
         parameters: Parameters,
-        traits: Traits,
+        model: Model,
         compiled: bool,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        grid, self.measures = traits.terms.grid, traits.terms.measures
+        traits, grid, self.measures = model.traits, model.terms.grid, model.terms.measures
         scheme, geometry = parameters.scheme, grid.geometry
         self._options = compiled, petsc_options
         lumped = _is_lumped(grid, parameters) and (
@@ -60,7 +60,7 @@ class MassMatrix:
         may_correct = (
             lumped and scheme.mass is None and not (geometry.affine or geometry.is_simplex)
         )
-        may_correct &= traits.terms.water is None  # its shores are stable only with a diagonal mass
+        may_correct &= not model.needs_exact_mass_solve
         corrected = may_correct and grid.irregularity() > _IRREGULAR
         lumped &= not corrected or (not grid.is_dg and all(m.is_cellwise for m in self.measures))
         self.is_corrected = corrected and lumped
@@ -71,9 +71,9 @@ class MassMatrix:
             parameters.overintegrate,
             None if is_published else traits.flux_degree,
         )
-        self.wants_answers = _may_sweep(self.measures, parameters, traits) and not petsc_options
+        self.wants_answers = _may_sweep(self.measures, parameters, model) and not petsc_options
         self.plain = mass = self._solver(Measure(grid))
-        self.reweigh()
+        grid.changes.subscribe(self._create_solvers, to=self.measures)
         self.recovery_rule, self.recovery = grid.rule, mass
         if not grid.is_dg and (lumped or scheme.recovery == "averaging"):
             if not geometry.is_simplex:
@@ -89,8 +89,7 @@ class MassMatrix:
             return SweptMass(measure, is_exact=False)
         return choose_mass(measure, *self._options)
 
-    def reweigh(self) -> None:
-        """Take up a change in the measures."""
+    def _create_solvers(self) -> None:
         grid, measures = self.measures[0].grid, self.measures
         self._solvers, self._levels = [self.plain], None
         if not all(measure.is_uniform for measure in measures):
@@ -106,14 +105,14 @@ class MassMatrix:
         """See ``SweptMass``."""
         return self._solvers[0].answers(width)
 
-    def solve(self, vector: Ghosted, use: int) -> None:
+    def solve(self, vector: Ghosted, purpose: Purpose) -> None:
         """Replace the owned rows by the solution for them."""
         if len(self._solvers) == 1:
-            self._solvers[0].solve(vector, use)
+            self._solvers[0].solve(vector, purpose)
         else:
             for solver, values in zip(self._solvers, vector.owned.T, strict=True):
                 self._column.owned[:, 0] = values
-                solver.solve(self._column, use)
+                solver.solve(self._column, purpose)
                 values[:] = self._column.owned[:, 0]
         if self._levels is not None:
             vector.owned /= self._levels
@@ -150,7 +149,7 @@ class MassMatrix:
         return other
 
 
-def _may_sweep(measures: list[Measure], parameters: Parameters, traits: Traits) -> bool:
+def _may_sweep(measures: list[Measure], parameters: Parameters, model: Model) -> bool:
     """What sweeps leave must be damped. Recovery and positivity have no answers to start from."""
     scheme = parameters.scheme
     return (
@@ -160,8 +159,8 @@ def _may_sweep(measures: list[Measure], parameters: Parameters, traits: Traits) 
         and can_sweep(measures[0])
         and (len(measures) == 1 or all(measure.is_uniform for measure in measures))
         and not measures[0].grid.lumped
-        and traits.terms.positive is None
-        and traits.terms.water is None
+        and model.terms.positive is None
+        and not model.needs_exact_mass_solve
     )
 
 

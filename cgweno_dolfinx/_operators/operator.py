@@ -1,30 +1,20 @@
 """The semi-discrete operator: a back end, a sensor, the viscosity and a mass solver, joined."""
 
-from typing import Protocol
-
 import numpy as np
 
-from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._equations.weak_form import Part
-from cgweno_dolfinx._mass.base import Mass
-from cgweno_dolfinx._operators.backend import Backend, find_rate
+from cgweno_dolfinx._mass.base import Mass, Purpose
+from cgweno_dolfinx._operators.backend import Backend, find_load
+from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._operators.sensing import Sensing
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.parallel import Ranges
 from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, UNSTABILIZED, Stabilization
-from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
 
 
-class StageLimiter(Protocol):
-    """Finds a du/dt with which a forward Euler step stays admissible."""
-
-    def __call__(self, result: Ghosted, parts: Part, stabilization: Stabilization) -> None:
-        """Set the owned rows of ``result`` to it, for some parts of the law and a stabilization."""
-
-
 class Operator:
-    """Evaluates du/dt for the values of ``state``.
+    """Evaluates du/dt for the values of the state.
 
     Attributes:
         ranges: Those of the data, as last given.
@@ -32,22 +22,20 @@ class Operator:
     """
 
     def __init__(
-        self,
-        state: State,
-        terms: Terms,
-        backend: Backend,
-        mass: Mass,
-        sensing: Sensing,
-        wave_speed: WaveSpeed,
+        self, model: Model, backend: Backend, mass: Mass, sensing: Sensing, wave_speed: WaveSpeed
     ) -> None:
-        self._state, self._terms, self._parameters = state, terms, sensing.parameters
+        self._model, self._state, self._parameters = model, model.state, sensing.parameters
         self.backend, self._mass, self.sensing, self.wave_speed = backend, mass, sensing, wave_speed
         method = self._parameters.scheme.method
-        self.stabilization, self._reference = self._parameters.stabilization, terms.reference.value
+        self.stabilization = self._parameters.stabilization
+        self._reference = model.terms.reference.value
         self._gamma, self._high, self._low = backend.blend
         self._gamma[:] = method != "lo"
-        self._nu: np.ndarray | None = None
         self._is_capped = False
+        model.state.grid.changes.subscribe(self._forget_viscosity)
+
+    def _forget_viscosity(self) -> None:
+        self._nu: np.ndarray | None = None
 
     def set_ranges(self, t: float, ranges: Ranges) -> None:
         """Give the ranges of the data, which are the sensor's units."""
@@ -55,14 +43,9 @@ class Operator:
         self.sensing.set_ranges(t, ranges)
         self._reference.flat = [min(max(0.0, low), high) for low, high in ranges]
 
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants again."""
-        for part in self.wave_speed, self.sensing, self.backend:  # a shore sets what follows reads
-            part.refresh()
-        self._nu = None
-
     def sense(self, t: float) -> None:
         """Compute gamma for the state."""
+        self._model.begin_stage()
         self.sensing(t, self._gamma)
 
     def publish_gamma(self) -> None:
@@ -87,8 +70,16 @@ class Operator:
         if stabilization.viscous:
             self.sense(t)
             self.update_viscosity(t, cap)
-        elif self.sensing.shore is not None:
-            self.sensing.shore.look()
+        else:
+            self._model.begin_stage()
+        return stabilization
+
+    def boost(self, stabilization: Stabilization, factor: float, cap: np.ndarray) -> Stabilization:
+        """Multiply the high-order viscosity of a stage, up to ``cap``; return the terms for it."""
+        if stabilization.viscous and factor == 0:
+            return STABILIZATIONS["lo"]
+        if stabilization.viscous and factor != 1:
+            np.minimum(factor * self._high, cap, out=self._high)
         return stabilization
 
     def residual(
@@ -96,55 +87,11 @@ class Operator:
     ) -> None:
         """Set the owned rows of ``result`` to terms of M du/dt, for the last viscosities."""
         result.array.fill(0.0)
-        self.prepare(t, parts)
+        self._model.prepare(t, parts)
         self.backend.add_to(result, parts, stabilization)
         result.add_to_owners()
 
-    def __call__(
-        self,
-        t: float,
-        result: Ghosted,
-        parts: Part,
-        limiter: StageLimiter | None,
-        boost: float,
-        cap: np.ndarray,
-    ) -> None:
-        """Set the owned rows of ``result`` to du/dt. The state's ghosts must be up to date.
-
-        The high-order viscosity is multiplied by ``boost``, but not raised above ``cap``.
-        """
-        stabilization = self.stabilize(t)
-        if stabilization.viscous and boost == 0:
-            stabilization = STABILIZATIONS["lo"]
-        elif stabilization.viscous and boost != 1:
-            np.minimum(boost * self._high, cap, out=self._high)
-        self._rate(t, result, limiter, parts, stabilization)
-
-    def dissipate(
-        self, t: float, cap: np.ndarray, result: Ghosted, limiter: StageLimiter | None
-    ) -> None:
-        """As a call, for the stabilization alone, with no viscosity above ``cap``."""
-        self.sense(t)
-        self.update_viscosity(t, cap)
-        self._rate(t, result, limiter, Part.NONE, self.stabilization)
-
-    def _rate(
-        self,
-        t: float,
-        result: Ghosted,
-        limiter: StageLimiter | None,
-        parts: Part,
-        stabilization: Stabilization,
-    ) -> None:
-        self.prepare(t, parts)
-        (limiter or self.unlimited)(result, parts, stabilization)
-
-    def unlimited(self, result: Ghosted, parts: Part, stabilization: Stabilization) -> None:
-        """As a ``StageLimiter`` that changes nothing."""
-        find_rate(self.backend, self._mass, 2 if parts else 3, result, parts, stabilization)
-
-    def prepare(self, t: float, parts: Part) -> None:
-        """Bring up to date what some parts of the law read: the time, and the outflow's state."""
-        self._terms.set_time(t)
-        if self._terms.outflow is not None and Part.FLUX in parts:
-            self._terms.outflow.update()
+    def rate(self, result: Ghosted, parts: Part, stabilization: Stabilization) -> None:
+        """Likewise terms of du/dt, at the time for which the model was last prepared."""
+        find_load(self.backend, self._mass, result, parts, stabilization)
+        self._mass.solve(result, Purpose.RATE if parts else Purpose.VISCOUS_RATE)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._kernels.sensor import CompiledSensor
-from cgweno_dolfinx._operators.shore import Shore
+from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._pointwise.translate import states
 from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
 from cgweno_dolfinx._schemes.scheme import Parameters
@@ -12,7 +11,6 @@ from cgweno_dolfinx._sensor.base import Reconstruction, Sensor
 from cgweno_dolfinx._sensor.custom import CustomSensor
 from cgweno_dolfinx._sensor.settings import ROUND_OFF, Settings, stencil
 from cgweno_dolfinx._sensor.weno import WenoSensor
-from cgweno_dolfinx._space.state import State
 
 _LEAST_JUMP = 0.3  # of what a front must have; from twice this, it counts in full
 
@@ -22,17 +20,10 @@ class Sensing:
 
     Attributes:
         parameters: Those given, with weights that suit the stencil.
-        shore: That of shallow water, whose level is read, and which a call brings up to date.
     """
 
-    def __init__(
-        self,
-        state: State,
-        traits: Traits,
-        parameters: Parameters,
-        compiled: bool,
-        shore: Shore | None,
-    ) -> None:
+    def __init__(self, model: Model, parameters: Parameters, compiled: bool) -> None:
+        self._model, state, traits = model, model.state, model.traits
         terms, grid, scheme = traits.terms, state.grid, parameters.scheme
         self._comm, self._terms, components = grid.comm, terms, states(state.width)
         sets_gamma = scheme.method == "weno" and scheme.sensor is None
@@ -45,9 +36,10 @@ class Sensing:
 
         self._nodal = self._fluxes = self._own = None
         values, dofs = state.values.array, grid.dofs
-        self.shore, self._reads_level = shore, shore is not None and terms.indicator is None
-        if shore is not None and self._reads_level:
-            values, dofs, self._columns = shore.view.array, shore.rows, [0]
+        own_input = model.sensor_input() if terms.indicator is None else None
+        self._has_own_input = own_input is not None
+        if own_input is not None:
+            (values, dofs), self._columns = own_input, [0]
         elif all(indicator in components for indicator in indicators):
             self._columns = [components.index(indicator) for indicator in indicators]
             if traits.is_coupled and sets_gamma:
@@ -70,7 +62,7 @@ class Sensing:
             if parameters.local_bounds:
                 self._weno = kind(grid, parameters, neighbors, state.values.array, grid.dofs)
             if sets_gamma:
-                is_twin = self._weno is not None and self._nodal is None
+                is_twin = self._weno is not None and values is state.values.array
                 self._sensor = (
                     self._weno if is_twin else kind(grid, parameters, neighbors, values, dofs)
                 )
@@ -79,18 +71,11 @@ class Sensing:
         self.parameters, self._spare = parameters, np.empty(grid.count)
         self._smoothness_defects = np.empty((state.width * parameters.local_bounds, grid.count))
 
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants again."""
-        for nodal in self._nodal, self._fluxes, self._own:
-            if nodal is not None:
-                nodal.refresh()
-
     def set_ranges(self, t: float, ranges: Ranges) -> None:
         """Give the ranges of the data, from which the sensor's units follow."""
         self._ranges = ranges
-        if self.shore is not None:
-            of_level = self.shore.measure(ranges[0][1])
-            ranges = of_level if self._reads_level else ranges
+        of_own_input = self._model.begin_step(ranges)
+        ranges = of_own_input if self._has_own_input else ranges
         if self._nodal is not None:
             self._nodal.extremes(t, self._values)
             ranges = column_ranges(self._comm, self._values.reshape(-1, len(self._columns)))
@@ -107,7 +92,7 @@ class Sensing:
     def _widened(self, t: float, ranges: Ranges) -> Ranges:
         """To the change that its flux could make in each indicator.
 
-        The density in a swirl varies only by the scheme's error, which is no unit for itself.
+        An indicator in a vortex may vary only by the scheme's error, which is no scale for it.
         """
         assert self._fluxes is not None
         ends = self._fluxes.hull(t) * [-1, 1]
@@ -119,8 +104,6 @@ class Sensing:
 
     def __call__(self, t: float, gamma: np.ndarray) -> None:
         """Fill ``gamma``, which has an entry for each owned cell, if the method has a sensor."""
-        if self.shore is not None:
-            self.shore.look()
         if self._sensor is None:
             return
         if self._nodal is not None:
@@ -134,8 +117,7 @@ class Sensing:
                 np.minimum(gamma, self._spare, out=gamma)
             if self._sets_defects and self._weno is not None:
                 self._smoothness_defects[k] = self._weno.smoothness_defect
-        if self.shore is not None:
-            np.minimum(gamma, self.shore.wetness, out=gamma)
+        self._model.limit_gamma(gamma)
 
     def _front_shares(self, extremes: np.ndarray) -> np.ndarray:
         """How far each indicator could have a front in each DG cell.

@@ -21,11 +21,10 @@ from cgweno_dolfinx._kernels.backend import KernelBackend
 from cgweno_dolfinx._meshes.geometry import check_mesh
 from cgweno_dolfinx._operators.backend import BACKENDS, Backend, choose_backend
 from cgweno_dolfinx._operators.mass_matrix import MassMatrix
+from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._operators.operator import Operator
 from cgweno_dolfinx._operators.sensing import Sensing
-from cgweno_dolfinx._operators.shore import Shore
 from cgweno_dolfinx._operators.stiffness import Stiffness, find_stiffness
-from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.environment import check_launcher
 from cgweno_dolfinx._runtime.parallel import abort_on_uncaught_exception, collective
 from cgweno_dolfinx._runtime.sizes import check_size
@@ -44,9 +43,9 @@ class Setup(NamedTuple):
     """
 
     state: State
+    model: Model
     terms: Terms
     traits: Traits
-    form: WeakForm
     parameters: Parameters
     masses: MassMatrix
     metric: Metric
@@ -72,16 +71,17 @@ def set_up(
     state = State(u, jit_options)
     grid = state.grid
     with collective(grid.comm):
-        traits = Traits(terms := Terms(law, state))
-        form = weak_form.write(traits, state.gamma)
+        model = (law._model or Model)(law, state)
+    terms, traits = model.terms, model.traits
     element = Element(grid.geometry.cell.name, grid.degree, grid.is_dg)
-    parameters = Parameters.of(scheme, element, traits.waves, steady)
+    defaults = model.defaults(scheme.preset, element, steady)
+    parameters = Parameters.of(scheme, element, traits.waves, steady, defaults)
     if traits.is_coupled and traits.has_roots and scheme.overintegrate is None:
         # Only at the nodes are the states known to be admissible.
         parameters = dataclasses.replace(parameters, overintegrate=False)
-    backend = choose_backend(backend, grid, form)
+    backend = choose_backend(backend, grid, model.form)
     compiled = backend == "kernels"
-    masses = MassMatrix(parameters, traits, compiled, petsc_options)
+    masses = MassMatrix(parameters, model, compiled, petsc_options)
     metric = choose_metric(traits, scheme.preset == "sharp")
     if terms.avoids_nodes:
         metric.points = terms.points()
@@ -91,13 +91,12 @@ def set_up(
         kind = KernelBackend if compiled else FormBackend
         return kind(grid, masses.recovery_rule, masses.recovery, form, metric)
 
-    shore = None if terms.water is None else Shore(state, traits, metric, terms.water)
-    sensing = Sensing(state, traits, parameters, compiled, shore)
-    speed, weak = shore or WaveSpeed(state, traits, metric), create_backend(form, metric)
+    speed = model.create_wave_speed(metric)
+    sensing, weak = Sensing(model, parameters, compiled), create_backend(model.form, metric)
     stiffness = find_stiffness(terms, metric, masses, create_backend, parameters.split)
-    operator = Operator(state, terms, weak, masses, sensing, speed)
+    operator = Operator(model, weak, masses, sensing, speed)
     parts = masses, metric, stiffness, backend, create_backend, operator
-    return Setup(state, terms, traits, form, sensing.parameters, *parts)
+    return Setup(state, model, terms, traits, sensing.parameters, *parts)
 
 
 def _check(law: ConservationLaw, u: fem.Function, scheme: Scheme, backend: str) -> None:

@@ -52,16 +52,19 @@ class Stiffness:
     ) -> None:
         self._masses, self.metrics = masses, [metric for metric, _ in diffusive]
         self._unweighted = plain, viscous, [rows for _, rows in diffusive]
-        self.reweigh()
+        masses.measures[0].grid.changes.subscribe(self._apply_capacity, to=masses.measures)
 
-    def reweigh(self) -> None:
-        """Take up a change in the measures."""
+    def _apply_capacity(self) -> None:
         (plain, viscous, diffusive), measures = self._unweighted, self._masses.measures
         is_local = self._masses.recovery_rule is measures[0].grid.nodal
         self.unevenness = factor = functools.reduce(np.maximum, map(unevenness, measures))
         between = functools.reduce(np.maximum, (contrast(m, is_local) for m in measures))
         self.plain, self.viscous = factor * plain, factor * between * viscous
         self.diffusive = [factor * rows for rows in diffusive]
+
+    def viscosity_cap(self, radius: float) -> np.ndarray:
+        """The greatest viscosity of each cell with which that term keeps this spectral radius."""
+        return radius / self.viscous[0]
 
 
 def find_stiffness(

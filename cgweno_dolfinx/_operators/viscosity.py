@@ -40,18 +40,13 @@ class WaveSpeed:
         self.varies = bool(self.depends & (Depends.STATE | Depends.STAGE))
         self._needs_ranges = bool(self.depends & Depends.STATE) and not traits.is_coupled
         dofs = grid.dofs
-        if grid.is_dg:  # a jump at a facet has waves too
+        if grid.interior is not None:  # a jump at a facet has waves too
             dofs = np.hstack(
                 [dofs, grid.interior.across.reshape(grid.count, grid.facet_nodes.size)]
             )
         self._dofs, self._values = dofs.astype(np.uint32), state.values
         self.peaks = np.zeros(grid.count)
         self._ranges = np.empty((state.width, grid.count, 2))
-
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants again."""
-        for bound in self._bounds:
-            bound.refresh()
 
     def ranges(self) -> np.ndarray:
         """The least and greatest nodal value of the present state: (components, cells, 2)."""
@@ -67,7 +62,7 @@ class WaveSpeed:
         )
 
     def viscosity(self, t: float, global_ranges: Ranges) -> np.ndarray:
-        """nu for the present state, whose values lie in about the ranges ``whole``."""
+        """nu for the present state, whose values lie in about the ranges ``global_ranges``."""
         speeds = self((t, t), self.ranges() if self._needs_ranges else None, global_ranges)
         np.maximum(self.peaks, speeds, out=self.peaks)
         return speeds * self.lengths

@@ -79,10 +79,9 @@ class Checkpoint(Callback):
                 f"the checkpoint {self.path} is from another mesh: its cells lie elsewhere"
             )
         header.setdefault("origin", min(0.0, header["t"]))
-        header.setdefault("disturbance", 0.0)
-        header.setdefault("crossed", {})
         header |= {step: header.get(step) or math.inf for step in _STEPS}
-        clock = Clock(*(header[field.name] for field in dataclasses.fields(Clock)))
+        names = [field.name for field in dataclasses.fields(Clock)]
+        clock = Clock(**{name: header[name] for name in names if name in header})
         solver._state.restore(clock, fields)
         solver.run(solver.t)  # which takes no step, but brings gamma up to date
 
@@ -109,7 +108,7 @@ def _identity(state: State) -> dict[str, Any]:
     grid = state.grid
     return {
         "components": state.width,
-        "space": "CG" if not grid.is_dg else "DG",
+        "space": "DG" if grid.is_dg else "CG",
         "cell_type": grid.mesh.topology.cell_name(),
         "degree": int(grid.degree),
         "cells": grid.neighbors.index_map.size_global,

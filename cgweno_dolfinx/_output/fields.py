@@ -1,9 +1,16 @@
 """What the output shows of a solution."""
 
-import numpy as np
-from dolfinx import fem
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import strip_variables
+
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._solvers.solver import Solver
+from cgweno_dolfinx._space.vectors import Ghosted
 
 
 def name_of(u: fem.Function) -> str:
@@ -11,33 +18,105 @@ def name_of(u: fem.Function) -> str:
     return "u" if u.name in ("f", "") else u.name
 
 
+def by_cells(u: fem.Function) -> np.ndarray:
+    """The dof values of the owned cells: (components, cells, dofs of a cell)."""
+    space = u.function_space
+    count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    return Ghosted.of(u).array.T[:, space.dofmap.list[:count]]
+
+
+def by_axes(fields: Mapping[str, Any], is_vector: Any) -> list[tuple[str, Any]]:
+    """The same with a scalar for each axis of a vector, named as ``velocity_x``."""
+    scalars: list[tuple[str, Any]] = []
+    for name, value in fields.items():
+        axes = [f"{name}_{axis}" for axis in "xyz"] if is_vector(value) else []
+        scalars += zip(axes, value, strict=False) if axes else [(name, value)]
+    return scalars
+
+
+class NodalValues:
+    """Evaluates UFL at the nodes of a space, in each cell by itself. Making one is collective."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, scalars: list[Any], jit_options: dict | None = None
+    ) -> None:
+        self._mesh = mesh = space.mesh
+        self._cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        # A coordinate tells DOLFINx the mesh, where all are numbers.
+        vector = ufl.as_vector([*scalars, ufl.SpatialCoordinate(mesh)[0]])
+        nodes = space.ufl_element().basix_element.points
+        self._evaluate = compat.compile_expression(mesh.comm, vector, nodes, jit_options)
+
+    def __call__(self) -> np.ndarray:
+        """(scalars, cells, nodes)."""
+        return np.moveaxis(self._evaluate(self._mesh, self._cells), -1, 0)[:-1]
+
+
 class Fields:
-    """A scalar solution itself; or a system's components, and what its law derives from them.
+    """The components of a solution by name, and then the other ``fields`` of its law.
 
     Attributes:
-        space: The scalar space that each is a function of. Derived ones are interpolated.
+        space: The scalar space whose dofs they are given at. Between those they are interpolated.
+        components: The name of each component, with an axis if it is part of a vector.
     """
 
     def __init__(self, solver: Solver) -> None:
-        self._state, self._law, u = solver._state, solver._law, solver.u
-        self._shore = solver._setup.operator.sensing.shore
-        self.is_system, self._name = bool(u.ufl_shape), name_of(u)
-        self.space = self._state.grid.space if self.is_system else u.function_space
+        self._state = state = solver._state
+        fields, stem = solver._setup.model.fields(), name_of(solver.u)
+        self.is_system = bool(state.u.ufl_shape)
+        self._u = state.u if self.is_system or fields else state.given
+        self.space = state.grid.space if self._u is state.u else state.given.function_space
+
+        # Each field is a row, or a list of rows, of the components followed by the derived scalars.
+        named = _named_components(fields, list(state.u)) if self.is_system else {}
+        taken = np.hstack([[], *named.values()])
+        defaults = [f"{stem}_{k}" for k in range(state.width)] if self.is_system else [stem]
+        unnamed = {name: k for k, name in enumerate(defaults) if k not in taken}
+        if clashes := [name for name in unnamed if name in fields]:
+            raise ValueError(
+                f"the field {clashes[0]!r} has the name of a component of u; rename one of them"
+            )
+        named |= unnamed
+        self._rows = dict(sorted(named.items(), key=lambda item: np.min(item[1])))
+        axes = by_axes(self._rows, np.ndim)
+        self.components = [name for name, _ in sorted(axes, key=lambda item: item[1])]
+        scalars: list[Any] = []
+        for name, field in fields.items():
+            if name not in named:
+                parts, first = (
+                    list(field) if field.ufl_shape else [field],
+                    state.width + len(scalars),
+                )
+                self._rows[name] = (
+                    list(range(first, first + len(parts))) if field.ufl_shape else first
+                )
+                scalars += parts
+        self._derived = (
+            NodalValues(self.space, scalars, state.grid.jit_options) if scalars else None
+        )
 
     def __call__(self) -> dict[str, np.ndarray]:
-        """The dof values of each: (dofs,), or for a vector (axes, dofs). This is collective."""
-        state = self._state
-        if not self.is_system:
-            return {self._name: state.given.x.array}
-        state.read()
-        u, parts = state.values.array.T, self._law._components(self._name, state.width)
-        own = {} if self._shore is None else {"bed": self._shore.bed}
-        return {name: u[part] for name, part in parts.items()} | self._law._derived(u, **own)
+        """Each as (cells, dofs of a cell), a vector with its axes first. This is collective."""
+        if self._u is self._state.u:
+            self._state.read()
+        else:
+            self._state.solution.update_ghosts()
+        values = by_cells(self._u)
+        if self._derived is not None:
+            values = np.concatenate([values, self._derived()])
+        return {name: values[rows] for name, rows in self._rows.items()}
 
-    def columns(self) -> dict[str, np.ndarray]:
+    def columns(self) -> list[tuple[str, np.ndarray]]:
         """The same, with a scalar for each axis of a vector."""
-        columns: dict[str, np.ndarray] = {}
-        for name, values in self().items():
-            axes = zip("xyz", values, strict=False) if values.ndim == 2 else ()
-            columns |= {f"{name}_{axis}": part for axis, part in axes} or {name: values}
-        return columns
+        return by_axes(self(), lambda values: values.ndim == 3)
+
+
+def _named_components(fields: dict[str, Any], components: list[Any]) -> dict[str, Any]:
+    """The fields that consist of components which no earlier one has, with their numbers."""
+    named, free = {}, dict(zip(components, range(len(components)), strict=True))
+    for name, field in fields.items():
+        parts = [strip_variables(part) for part in (field if field.ufl_shape else [field])]
+        if len(set(parts)) == len(parts) and all(part in free for part in parts):
+            numbers = [free.pop(part) for part in parts]
+            named[name] = numbers if field.ufl_shape else numbers[0]
+    return named

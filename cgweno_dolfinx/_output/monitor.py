@@ -30,8 +30,9 @@ class Monitor(Recorder):
     dof values; ``troubled`` is the share of cells with gamma below 1/2. The log is extended or
     started afresh as a ``VTKOutput`` series is.
 
-    For a system, each component has the columns ``NAME_total``, ``NAME_min`` and ``NAME_max``, each
-    derived field the last two, and each probe one column ``PROBE_NAME`` for each of them all.
+    Each of the law's ``fields`` has the columns ``NAME_min`` and ``NAME_max``, and one column
+    ``PROBE_NAME`` for each probe. So has each component of a system, with ``NAME_total``, in place
+    of the columns of a scalar.
 
     Args:
         path: The file, in UTF-8.
@@ -66,7 +67,7 @@ class Monitor(Recorder):
             str(name): _probe(self._fields.space, self._sampler.geometry, name, point)
             for name, point in self._points.items()
         }
-        solver._stepper.ledger.watch(self._tags)
+        solver._stepper.balance.watch(self._tags)
         self._header = _checked([name for name, _ in self._row(solver)])
         rows = []
         with collective(comm):
@@ -81,30 +82,37 @@ class Monitor(Recorder):
         comm, count = solver.u.function_space.mesh.comm, self._sampler.geometry.count
         *totals, energy = self._sampler.mass_and_energy()
         if self._tags or solver._law.capacity is not None:
-            masses, fluxes = solver._stepper.balance()
-            totals = masses.tolist()
+            solver._stepper.prepare()
+            totals, fluxes = (
+                solver._stepper.balance.masses().tolist(),
+                solver._stepper.balance.fluxes(),
+            )
         fields, columns = self._fields, self._fields.columns()
         troubled, cells = sums(comm, np.count_nonzero(solver.gamma.x.array[:count] < 0.5), count)
         row = [("t", float(solver.t)), ("step", solver.steps)]
-        for k, (name, values) in enumerate(columns.items()):
+        suffixes = {name: f"_{name}" for name, _ in columns}
+        if not fields.is_system:
+            suffixes[fields.components[0]] = ""
+        for name, values in columns:
             low, high = value_range(comm, values)
-            if fields.is_system:
-                row += [(f"{name}_total", total) for total in totals[k : k + 1]]
-                row += [(f"{name}_min", low), (f"{name}_max", high)]
-            else:
+            if not suffixes[name]:
                 row += [("mass", totals[0]), ("min", low), ("max", high), ("energy", energy)]
+                continue
+            if name in fields.components:
+                row.append((f"{name}_total", totals[fields.components.index(name)]))
+            row += [(f"{name}_min", low), (f"{name}_max", high)]
         readings = [
-            (probe + f"_{name}" * fields.is_system, values[dofs] @ basis)
-            for probe, (dofs, basis) in self._probes.items()
-            for name, values in columns.items()
+            (probe + suffixes[name], values[cells].ravel() @ basis)
+            for probe, (cells, basis) in self._probes.items()
+            for name, values in columns
         ]
         found = sums(comm, *(value for _, value in readings))
         row.append(("troubled", troubled / cells))
         row += [(name, value) for (name, _), value in zip(readings, found, strict=True)]
         for tag in map(str, self._tags):
             amounts = fluxes[tag].tolist(), solver._state.clock.crossed[tag]
-            for name, flux, entered in zip(columns, *amounts, strict=False):
-                stem = tag + f"_{name}" * fields.is_system
+            for name, flux, entered in zip(fields.components, *amounts, strict=True):
+                stem = tag + suffixes[name]
                 row += [(f"{stem}_flux", flux), (f"{stem}_entered", entered)]
         return row
 
@@ -133,7 +141,8 @@ def _checked(names: list[str]) -> list[str]:
     header = [_as_text(name) for name in names]
     if len(set(header)) < len(header):
         raise ValueError(
-            f"the columns {header} repeat a name; rename the probe, or give each tag once"
+            f"the columns {header} repeat a name; rename the probe or the field, or give each tag "
+            "once"
         )
     return header
 
@@ -151,7 +160,7 @@ def _lines(rows: list[Any]) -> bytes:
 def _probe(
     space: fem.FunctionSpace, geometry: Geometry, name: str, point: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's dofs and their weights in the mean over the cells that hold the point."""
+    """This rank's cells that hold the point, and the weights of their dofs in the mean there."""
     given, gdim = np.atleast_1d(np.asarray(point, dtype=float)), geometry.gdim
     if given.shape not in ((gdim,), (3,)) or not np.isfinite(given).all():
         raise ValueError(f"probe {name!r} is at {point!r}; give {gdim} coordinates")
@@ -161,4 +170,4 @@ def _probe(
         raise ValueError(f"probe {name!r} is at {point!r}, outside the mesh")
     element = space.ufl_element().basix_element
     bases = [element.tabulate(0, place).ravel() / count for _, place in found]
-    return space.dofmap.list[[cell for cell, _ in found]].ravel(), np.ravel(bases)
+    return np.array([cell for cell, _ in found], dtype=int), np.ravel(bases)

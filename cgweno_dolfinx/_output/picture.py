@@ -6,18 +6,20 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from cgweno_dolfinx._output.fields import name_of
+from cgweno_dolfinx._equations.law import ConservationLaw, checked_fields
+from cgweno_dolfinx._output.fields import NodalValues, by_axes, by_cells, name_of
 from cgweno_dolfinx._output.files import check_writable, write_whole
 from cgweno_dolfinx._output.render import draw_flat
 from cgweno_dolfinx._output.vtu import Piece
 from cgweno_dolfinx._runtime.parallel import collective
 from cgweno_dolfinx._space.norms import check_component
-from cgweno_dolfinx._space.spaces import degree_of
-from cgweno_dolfinx._space.vectors import Ghosted
+from cgweno_dolfinx._space.spaces import WorkingBasis, degree_of
 
 
 def can_draw() -> bool:
@@ -26,13 +28,26 @@ def can_draw() -> bool:
 
 
 def save_picture(
-    u: fem.Function, path: str | os.PathLike, *, title: str = "", component: int = 0
+    u: fem.Function,
+    path: str | os.PathLike,
+    *,
+    title: str = "",
+    component: int | str = 0,
+    law: ConservationLaw | None = None,
 ) -> None:
-    """Draw ``u``, or one of its components, into a PNG file.
+    """Draw ``u``, one of its components, or a field of its law, into a PNG file.
 
     The picture is a curve in 1D and a map in 2D, by Matplotlib. pyvista draws a surface, and in 3D
     a slice with the mid-value surface; without OpenGL, Matplotlib draws those from above. Rank 0
     gathers the whole field. It needs no display.
+
+    Args:
+        u: The solution.
+        path: The file.
+        title: The text above the picture.
+        component: The index of a component, or the name of one of the law's ``fields``. Of a
+            vector the length is drawn, or with a name like ``velocity_x`` the part along an axis.
+        law: The law, if ``component`` is a name.
     """
     comm, target = u.function_space.mesh.comm, Path(path).expanduser()
     if not can_draw():
@@ -40,12 +55,17 @@ def save_picture(
     if target.suffix.lower() != ".png":
         raise ValueError(f"the picture is named {target}; use a name that ends in .png")
     degree_of(u)
-    check_component(u, component)
     u.x.scatter_forward()
-    piece, values = Piece(u.function_space), Ghosted.of(u).array[:, component]
+    if isinstance(component, str):
+        name, space = component, WorkingBasis(u).space
+        (values,) = NodalValues(space, [_scalar_field(law, component, u)])()
+    else:
+        check_component(u, component)
+        name, space, values = name_of(u), u.function_space, by_cells(u)[component]
+    piece = Piece(space)
     is_flat = piece.geometry.gdim == piece.geometry.dim < 3
     pieces = comm.gather(
-        (piece.points, piece.sample(values)) if is_flat else piece.content({name_of(u): values})
+        (piece.points, piece.sample(values)) if is_flat else piece.content({name: values})
     )
     with collective(comm):
         if comm.rank == 0:
@@ -53,6 +73,15 @@ def save_picture(
             write_whole(
                 target, _draw(pieces, piece.nodes, title) if is_flat else _render(pieces, title)
             )
+
+
+def _scalar_field(law: ConservationLaw | None, name: str, u: fem.Function) -> Any:
+    if not isinstance(law, ConservationLaw):
+        raise ValueError(f"component is the name {name!r}, so give law=, whose field that is")
+    fields = {} if law.fields is None else checked_fields(law.fields(u))
+    axes = dict(by_axes(fields, lambda field: field.ufl_shape))
+    field = axes[name] if name in axes and name not in fields else law.field(name, u)
+    return ufl.sqrt(ufl.dot(field, field)) if field.ufl_shape else field
 
 
 def _draw(pieces: list[tuple[np.ndarray, np.ndarray]], nodes: np.ndarray, title: str) -> bytes:

@@ -43,7 +43,7 @@ def _array(name: str, values: np.ndarray, kind: str = "f8", components: int = 1)
 
 def _width(values: np.ndarray) -> int:
     """ParaView takes only arrays of three components for vectors."""
-    return 1 if values.ndim == 1 else 3
+    return 1 if values.ndim == 2 else 3
 
 
 class Piece:
@@ -54,7 +54,7 @@ class Piece:
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
-        self._dofs, self.geometry = space.dofmap.list, Geometry(space.mesh)
+        self.geometry = Geometry(space.mesh)
         self._cell = space.mesh.topology.cell_name()
         degree = max(space.ufl_element().embedded_superdegree, self.geometry.element.degree)
         nodes = compat.coordinate_element(self._cell, degree).basix_element.points
@@ -64,18 +64,18 @@ class Piece:
         self.points[..., : self.geometry.gdim] = self.geometry.positions(self.nodes)
 
     def sample(self, values: np.ndarray) -> np.ndarray:
-        """A function at the points, (cells, nodes), from its dof values."""
-        return values[self._dofs[: self.geometry.count]] @ self._basis.T
+        """A function at the points, (cells, nodes), from its dof values by cells."""
+        return values @ self._basis.T
 
     def content(self, fields: dict[str, np.ndarray], gamma: fem.Function | None = None) -> bytes:
-        """The .vtu file of some scalars, (dofs,), and vectors, with ``gamma`` as cell data."""
+        """The .vtu file of scalars and vectors as ``Fields`` gives them, and of ``gamma``."""
         count, cell_data = self.geometry.count, ""
         if gamma is not None:
             cell_data = _array('"gamma"', gamma.x.array[gamma.function_space.dofmap.list[:count]])
         parts = [self._mesh, f"<PointData Scalars={quoted(next(iter(fields)))}>"]
         for name, values in fields.items():
             samples = np.zeros((*self.points.shape[:2], _width(values)))
-            for axis, component in enumerate(np.atleast_2d(values)):
+            for axis, component in enumerate(values if values.ndim == 3 else [values]):
                 samples[..., axis] = self.sample(component)
             parts.append(_array(quoted(name), samples, components=_width(values)))
         parts.append(f"</PointData><CellData>{cell_data}</CellData></Piece></UnstructuredGrid>\n")

@@ -108,10 +108,9 @@ class Enclosure:
             self._bounds,
             self._work,
         )
-        self.refresh()
+        sites.changes.subscribe(self._tabulate)
 
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants again."""
+    def _tabulate(self) -> None:
         self._table.fill_hulls(self._tables)
         self._is_known = self._is_table
         if self._is_table:

@@ -59,11 +59,6 @@ class Nodal:
         example = self._program.tables, self._dofs, u, self._work, self._ends, self._none
         self._evaluate = Pinned(_evaluate, self._program.tape, *example)
         self._hulls = Pinned(_hulls)
-        self.refresh()
-
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants again."""
-        self._program.refresh()
 
     def extremes(self, t: float, values: np.ndarray | None = None) -> np.ndarray:
         """The least and greatest value at each site, (graphs, 2, sites). A NaN is infinite.

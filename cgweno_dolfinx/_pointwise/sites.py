@@ -11,6 +11,7 @@ from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Node
 from cgweno_dolfinx._pointwise.translate import constant_value
 from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.changes import DataChanges
 
 
 class Sites:
@@ -19,7 +20,8 @@ class Sites:
     Args:
         geometry: The mesh's geometry.
         points: (points, dim) for cells; (facets of a cell, points, dim) for facets.
-        facets: (count, 2): a cell and its local facet. By default, all owned cells.
+        facets: (count, 2): a cell and its local facet; ``None`` for all owned cells.
+        changes: Tells the tables on these sites when the user's data have changed.
         jit_options: For the expressions that DOLFINx evaluates.
     """
 
@@ -27,17 +29,19 @@ class Sites:
         self,
         geometry: Geometry,
         points: np.ndarray,
-        facets: np.ndarray | None = None,
-        jit_options: dict | None = None,
+        facets: np.ndarray | None,
+        changes: DataChanges,
+        jit_options: dict | None,
     ) -> None:
         self.geometry, self.facets, self.jit_options = geometry, facets, jit_options
+        self.changes = changes
         self.cells = np.arange(geometry.count) if facets is None else facets[:, 0]
         self.points_each = points.shape[-2]
         self.points = np.ascontiguousarray(points.reshape(-1, geometry.dim))
 
     def centers(self) -> "Sites":
         """The centre of each site's cell in its place."""
-        centers = Sites(self.geometry, self.geometry.midpoint, None, self.jit_options)
+        centers = Sites(self.geometry, self.geometry.midpoint, None, self.changes, self.jit_options)
         centers.cells = self.cells
         return centers
 

@@ -75,6 +75,18 @@ class Table:
         return is_stale and self._count > 0
 
 
+class UpdatedTable:
+    """Keeps the ``values`` of a ``Table`` up to date with the user's data."""
+
+    def __init__(self, sites: Sites, nodes: Sequence[Node]) -> None:
+        self._table = Table(sites, nodes)
+        self.values = self._table.zeros()
+        sites.changes.subscribe(self._fill)
+
+    def _fill(self) -> None:
+        self._table.fill(self.values)
+
+
 class SiteProgram(Program):
     """A program for the points of some sites, whose registers take ``inputs`` and then its tables.
 
@@ -85,12 +97,8 @@ class SiteProgram(Program):
     def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], sites: Sites) -> None:
         tables = tables_of(outputs)
         super().__init__(outputs, [*inputs, *tables])
-        self._table = Table(sites, tables)
-        self.tables = self._table.zeros()
-
-    def refresh(self) -> None:
-        """Read the user's Functions and Constants, before the first use and when they change."""
-        self._table.fill(self.tables)
+        self._table = UpdatedTable(sites, tables)
+        self.tables = self._table.values
 
 
 def _from_dofs(field: Node, sites: Sites) -> Node:

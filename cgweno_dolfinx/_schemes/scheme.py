@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cgweno_dolfinx._runtime.sizes import SENSOR_DEGREE, check_sensor_degree
-from cgweno_dolfinx._schemes import tuning
-from cgweno_dolfinx._schemes.tuning import Element, Waves
+from cgweno_dolfinx._schemes.tuning import Defaults, Element, Waves
 
 
 class Stabilization(NamedTuple):
@@ -206,19 +205,21 @@ class Parameters:
         return [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in pairs]
 
     @classmethod
-    def of(cls, scheme: Scheme, element: Element, waves: Waves, steady: bool) -> Parameters:
+    def of(
+        cls, scheme: Scheme, element: Element, waves: Waves, steady: bool, defaults: Defaults
+    ) -> Parameters:
         (cell, degree, is_dg), local_bounds = element, scheme.local_bounds
         if local_bounds is None:
             is_default = scheme.preset == "sharp" and scheme.method == "weno" and not steady
-            local_bounds = is_default and degree <= SENSOR_DEGREE and not waves.are_coupled
-        if local_bounds and waves.are_coupled:
+            local_bounds = is_default and degree <= SENSOR_DEGREE and waves is not Waves.COUPLED
+        if local_bounds and waves is Waves.COUPLED:
             raise ValueError(
                 "local_bounds needs a diagonal df/du: where the flux couples the components, their "
                 "waves make new extrema"
             )
         if local_bounds or (scheme.method == "weno" and scheme.sensor is None):
             check_sensor_degree(degree)
-        values = tuning.defaults(scheme.preset, element, waves, steady)._asdict()
+        values = defaults._asdict()
         if scheme.neighbor_weight is not None:
             values["r"] = 2.0
         for name in values:

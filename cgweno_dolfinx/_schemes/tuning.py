@@ -8,16 +8,11 @@ _T = TypeVar("_T")
 
 
 class Waves(enum.Enum):
-    """A flux carries each component by itself, linearly or not; or it couples them, as water's."""
+    """A flux carries each component by itself, linearly or not; or it couples them."""
 
     LINEAR = enum.auto()
     NONLINEAR = enum.auto()
     COUPLED = enum.auto()
-    WATER = enum.auto()
-
-    @property
-    def are_coupled(self) -> bool:
-        return self in (Waves.COUPLED, Waves.WATER)
 
 
 class Element(NamedTuple):
@@ -89,17 +84,15 @@ def _published(cell: str, degree: int, linear: bool) -> Defaults:
 def _sharp(element: Element, waves: Waves) -> Defaults:
     cell, degree, is_dg = element
     mass = "lumped" if degree == 1 or cell not in ("triangle", "tetrahedron") else "consistent"
-    if waves.are_coupled:
+    if waves is Waves.COUPLED:
         # There are no local bounds, so the sensor must find every front. It turns on abruptly, to
         # spare smooth waves. Only on intervals are a Gauss rule and shorter steps cheap.
         (omega, q, weight), is_line = _for_degree(_COUPLED, degree), cell == "interval"
-        factor = 0.74 if is_line and waves is Waves.COUPLED else 0.5
+        factor = 0.74 if is_line else 0.5
         r = 4.0
         if is_dg:  # as for the published scheme
             factor, weight, r = _for_degree(_DG_FACTOR, degree), weight**2, 2 * r
-        # Collocation lets water gain energy where its depth varies much within a cell.
-        is_gauss = is_line or (waves is Waves.WATER and cell == "quadrilateral")
-        return Defaults(omega, q, weight, r, factor, mass, False, is_gauss, 1 if is_line else 5)
+        return Defaults(omega, q, weight, r, factor, mass, False, is_line, 1 if is_line else 5)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.
         mass = "consistent" if degree == 1 else mass  # lumped, degree 1 disperses

@@ -32,7 +32,7 @@ class Equilibrium:
         state, terms = setup.state, setup.terms
         self.grid, self.operator, self._values = state.grid, setup.operator, state.values
         self._work = state.grid.vector(state.width)
-        self._linearization = Linearization(self.grid, setup.form, setup.metric)
+        self._linearization = Linearization(self.grid, setup.model.form, setup.metric)
         self.is_linear, self.is_closed = self._linearization.is_linear, False
         self.can_lag = any(map(terms.holds_u, terms.diffusivities))
         self.solver = LinearSolver(self.grid, {}, always_factors=True)

@@ -10,17 +10,18 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
+from cgweno_dolfinx._estimates.estimate import Mode
 from cgweno_dolfinx._mass.options import without_dashes
 from cgweno_dolfinx._operators.setup import set_up
 from cgweno_dolfinx._runtime.parallel import collective, maxima
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
+from cgweno_dolfinx._schemes.tableaux import TABLEAUX
 from cgweno_dolfinx._solvers.callback import Callback
-from cgweno_dolfinx._stepping.guards import deferred_signals
-from cgweno_dolfinx._stepping.outlook import Stepping
+from cgweno_dolfinx._solvers.signals import deferred_signals
+from cgweno_dolfinx._stepping.default_integrator import default_integrator
 from cgweno_dolfinx._stepping.stepper import Stepper
-from cgweno_dolfinx._stepping.tableaux import TABLEAUX, default_integrator
 
-_STEPPINGS = {"auto": None} | {kind.value: kind for kind in Stepping}
+_STEPPINGS = {"auto": None} | {mode.value: mode for mode in Mode}
 
 
 def _on_clock(name: str) -> Any:

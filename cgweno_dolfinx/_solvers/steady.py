@@ -86,7 +86,7 @@ def solve_steady(
         )
     state, operator = setup.state, setup.operator
     global_ranges = state.begin_step()
-    operator.refresh()
+    state.grid.changes.notify()
     setup.terms.set_time(0.0)
     InletCheck(setup.traits).check(0.0, global_ranges, is_stepping=True)
     equations = Equilibrium(setup)

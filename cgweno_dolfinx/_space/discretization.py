@@ -9,6 +9,7 @@ from dolfinx import fem
 from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._pointwise.sites import Sites
+from cgweno_dolfinx._runtime.changes import DataChanges
 from cgweno_dolfinx._runtime.parallel import collective, maxima, sums
 from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.interior_facets import InteriorFacets
@@ -36,11 +37,12 @@ class Discretization:
         lumped: Whether the mass matrix is replaced by its row sums.
         sizes: h_e: the edge of a cube, or the legs of a right simplex, with the cell's volume.
         boundary: (facets, 2): the cell and local number of each facet without a neighbour.
+        changes: To which all that depends on the user's data subscribes.
     """
 
     def __init__(self, space: fem.FunctionSpace, jit_options: dict | None = None) -> None:
         self.space, self.mesh, self.comm = space, space.mesh, space.mesh.comm
-        self.lumped, self.jit_options = False, jit_options
+        self.lumped, self.jit_options, self.changes = False, jit_options, DataChanges()
         self.geometry = geometry = Geometry(self.mesh)
         self.dim, self.gdim, self.count = geometry.dim, geometry.gdim, geometry.count
         self.degree = degree = space.ufl_element().basix_element.embedded_superdegree
@@ -160,17 +162,17 @@ class Discretization:
         function.x.array[self._cell_dofs] = values
 
     def integrals(
-        self, rule: Rule, space: fem.FunctionSpace | None = None, density: np.ndarray | None = None
+        self, rule: Rule, space: fem.FunctionSpace | None = None, weight: np.ndarray | None = None
     ) -> Ghosted:
         """The integral, by ``rule``, of each basis function of this space or another.
 
-        A ``density`` has the shape (cells, points or 1).
+        A ``weight`` has the shape (cells, points or 1).
         """
         space = self.space if space is None else space
         basis = space.ufl_element().basix_element.tabulate(0, rule.points)[0, :, :, 0]
         result = Ghosted(space.dofmap.index_map)
         for part in chunks(self.count, len(basis)):
-            shares = self.weights(rule, part) * (1 if density is None else density[part]) @ basis
+            shares = self.weights(rule, part) * (1 if weight is None else weight[part]) @ basis
             np.add.at(result.array[:, 0], space.dofmap.list[part].ravel(), shares.ravel())
         result.add_to_owners()
         result.update_ghosts()
@@ -195,12 +197,12 @@ class Discretization:
 
     def cell_sites(self, points: np.ndarray) -> Sites:
         """Reference points on every owned cell."""
-        return Sites(self.geometry, points, None, self.jit_options)
+        return Sites(self.geometry, points, None, self.changes, self.jit_options)
 
     def facet_sites(self, facets: np.ndarray, at_nodes: bool = False) -> Sites:
         """The quadrature points, or the nodes, on some facets."""
         points = self.element.points[self.facet_nodes] if at_nodes else self.facet_rule.points
-        return Sites(self.geometry, points, facets, self.jit_options)
+        return Sites(self.geometry, points, facets, self.changes, self.jit_options)
 
     def facet_dofs(self, facets: np.ndarray) -> np.ndarray:
         """The dofs at the nodes of some facets: (facets, nodes)."""

@@ -46,7 +46,10 @@ class Measure:
             self._rule = gauss_rule(grid.geometry.cell, degree)
             points = grid.geometry.midpoint if self.is_cellwise else self._rule.points
             self._tabulator = Tabulator(grid.cell_sites(points), [node])
-        self.refresh()
+        if node.depends & Depends.DATA:
+            grid.changes.subscribe(self._evaluate)
+        else:
+            self._evaluate()
         if not (self.is_cellwise or node.depends & Depends.DATA):  # as layers along the facets are
             self.is_cellwise = not maxima(grid.comm, np.ptp(self.values, axis=1).any())[0]
             self.values = self.values[:, :1] if self.is_cellwise else self.values
@@ -64,16 +67,14 @@ class Measure:
         """The value of a uniform capacity."""
         return float(graph.evaluator([self._node])(constant_value)[0])
 
-    def refresh(self) -> bool:
-        """Read the user's Functions and Constants; return whether c has changed."""
+    def _evaluate(self) -> bool:
+        """Return whether c has changed. What is weighted by it subscribes to the measure."""
         grid = self.grid
         if self.is_uniform:
             if (level := self.level) == self._level:
                 return False
             values = np.broadcast_to(level, (grid.count, 1))
         else:
-            if self._level == 0 and not self._node.depends & Depends.DATA:
-                return False
             values, level = self._tabulator.values()[..., 0], 0.0
             if not maxima(grid.comm, (values != self.values).any() or self._level != 0)[0]:
                 return False

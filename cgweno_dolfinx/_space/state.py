@@ -15,7 +15,7 @@ from cgweno_dolfinx._space.vectors import Ghosted
 
 @dataclasses.dataclass
 class Clock:
-    """How far a run has come.
+    """How far a run has come, and all the state of its step control. Checkpoints hold it.
 
     Attributes:
         previous_step: The last step that was proposed.
@@ -23,6 +23,8 @@ class Clock:
         accurate_step: The longest implicit step that is thought to be accurate.
         disturbance: By what part of the data's range the limiters changed the last step.
         crossed: For each tag that is watched, how much of each component has entered there.
+        checks_all_steps: Whether the error of even the shortest implicit steps counts, as it does
+            once one of those has failed.
     """
 
     t: float = 0.0
@@ -33,6 +35,7 @@ class Clock:
     accurate_step: float = math.inf
     disturbance: float = 0.0
     crossed: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    checks_all_steps: bool = False
 
     def __post_init__(self) -> None:
         self._last_set, self._carry = self.t, 0.0

@@ -1,1 +1,1 @@
-"""Runge-Kutta methods, the stable step and the bounds limiter."""
+"""One step: its length, its mode, its retries, and the checks on a run."""

@@ -29,25 +29,25 @@ class InletCheck:
         if traits.is_coupled or not is_known:
             self._sides = []
 
-    def check(self, t: float, whole: Ranges, is_stepping: bool) -> None:
+    def check(self, t: float, global_ranges: Ranges, is_stepping: bool) -> None:
         """Judge once; but wait until the first step for a velocity that is not yet set."""
         if not self._sides:
             return
         terms, velocities = self._terms, self._traits.velocities
         speeds = [ufl.sqrt(ufl.dot(v, v)) for v in velocities]
-        fastest, depends = self._greatest(speeds, None, t, whole)
+        fastest, depends = self._greatest(speeds, None, t, global_ranges)
         is_unset = fastest == 0 and bool(depends & Depends.DATA)
         if is_unset and not is_stepping:
             return
         inward = [-ufl.dot(v, ufl.FacetNormal(terms.grid.mesh)) for v in velocities]
         idle = []
         for side in self._sides:
-            speed, depends = self._greatest(inward, side, t, whole)
+            speed, depends = self._greatest(inward, side, t, global_ranges)
             # A wave that stands still may yet set in, once u has changed.
             if speed > _GRAZING * fastest or (depends & Depends.STATE and speed >= 0):
                 continue
             if side.condition.kind == "dirichlet" and terms.diffusivities:
-                hold, depends = self._greatest(conductances(terms, side), side, t, whole)
+                hold, depends = self._greatest(conductances(terms, side), side, t, global_ranges)
                 if hold > 0 or depends & (Depends.STATE | Depends.STAGE):
                     continue
             idle.append(side.condition)
@@ -68,17 +68,17 @@ class InletCheck:
                 )
 
     def _greatest(
-        self, values: list[Any], side: Side | None, t: float, whole: Ranges
+        self, values: list[Any], side: Side | None, t: float, global_ranges: Ranges
     ) -> tuple[float, Depends]:
         """A bound on some scalars, on a side or in the cells; and what they depend on."""
         terms, most, depends = self._terms, -np.inf, Depends.NOTHING
         count = terms.grid.count if side is None else len(side.facets)
-        ranges = np.repeat(np.array(whole)[:, None], count, axis=1)
+        ranges = np.repeat(np.array(global_ranges)[:, None], count, axis=1)
         for node in dict.fromkeys(terms.graphs("the law", value)[0] for value in values):
             if side is None:
                 bound = self._traits.bound(node, terms.points())
             else:
                 bound = self._traits.bound_on(node, side.facets)
-            most = max(most, bound((t, t), ranges, whole)[1].max(initial=-np.inf))
+            most = max(most, bound((t, t), ranges, global_ranges)[1].max(initial=-np.inf))
             depends |= node.depends
         return maxima(terms.grid.comm, most)[0], depends

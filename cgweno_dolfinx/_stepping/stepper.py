@@ -1,5 +1,6 @@
-"""One whole step: the user's changes are taken up, and attempts are made until one succeeds."""
+"""One whole step: the user's changes are taken up, and it is tried until it succeeds."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -7,187 +8,240 @@ from typing import Any
 
 import numpy as np
 
+from cgweno_dolfinx._equations.weak_form import Part
+from cgweno_dolfinx._estimates.estimate import Mode
+from cgweno_dolfinx._estimates.estimator import StepEstimator
+from cgweno_dolfinx._estimates.ranges import hulls
+from cgweno_dolfinx._integrators.explicit import ExplicitIntegrator
+from cgweno_dolfinx._integrators.flux_balance import BoundaryFluxBalance
+from cgweno_dolfinx._integrators.imex import ImexIntegrator
+from cgweno_dolfinx._integrators.reactions import ReactionIntegrator
+from cgweno_dolfinx._limiting.base import Context, Step
+from cgweno_dolfinx._limiting.pipeline import Pipeline
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import Ranges
-from cgweno_dolfinx._stepping.attempt import LOSS, OVERRUN, Attempt, Failure
-from cgweno_dolfinx._stepping.forcing import Forcing
-from cgweno_dolfinx._stepping.guards import DataWatch, check_wave_speed
+from cgweno_dolfinx._schemes.tableaux import Tableau
+from cgweno_dolfinx._stepping.checks import BlowUpCheck, check_wave_speed
+from cgweno_dolfinx._stepping.controller import ROUNDING, Controller, Plan
+from cgweno_dolfinx._stepping.data_watch import DataWatch
+from cgweno_dolfinx._stepping.failure import INACCURATE, OVERRUN, RUNAWAY, UNSOLVED, Failure
 from cgweno_dolfinx._stepping.inlets import InletCheck
-from cgweno_dolfinx._stepping.outlook import Outlook, Stepping, describe
-from cgweno_dolfinx._stepping.schedule import Schedule
-from cgweno_dolfinx._stepping.step_size import StepSize
-from cgweno_dolfinx._stepping.tableaux import Tableau
+from cgweno_dolfinx._stepping.mode import ModeSelector
+from cgweno_dolfinx._stepping.tuning import STEP_CONTROL
 
-_RETRIES = 4  # of an explicit step that met faster waves than were foreseen
-_MOST_RETRIES = 20  # of one that failed
-_MOST_STEPS = 1e14  # a run that would need more is stuck
-# A limiter would hide a mild instability, so a given step that is a little too long is taken in
-# parts. One that is far too long is reported.
-_MOST_PARTS = 3
-_ROUNDING = 1e-9  # of a step: a stop this near is reached
+_MOST_RETRIES = 20
+_LEAST_SCALE = 1e-6  # of the greatest component: the size of one that is nothing yet
 
 
 class Stepper:
-    """Advances the state of a run. The last two arguments are for stiff steps."""
+    """Advances the state of a run. The last two arguments are for stiff steps.
+
+    Attributes:
+        limit: In words, what limited the last step.
+    """
 
     def __init__(
-        self, setup: Setup, tableau: Tableau, wanted: Stepping | None, options: Mapping[str, Any]
+        self, setup: Setup, tableau: Tableau, wanted: Mode | None, options: Mapping[str, Any]
     ) -> None:
-        state, terms, traits, parameters = setup.state, setup.terms, setup.traits, setup.parameters
-        self._setup, self._state, self._operator = setup, state, setup.operator
-        self.tableau = tableau
-        self._forcing = forcing = Forcing(traits, setup.stiffness)
-        self._step_size = StepSize(setup, forcing, tableau, wanted)
-        self._data, self._schedule = DataWatch(terms), Schedule(terms)
-        self._attempt = attempt = Attempt(setup, forcing, self._step_size, tableau, options)
-        self._stages, self._checks = attempt.stages, attempt.checks
-        self._inlets = InletCheck(traits)
-        self.ledger, self._positivity = self._stages.ledger, self._stages.positivity
-        self._hides_instability = parameters.local_bounds or terms.positive is not None
+        self._setup, self._state, self._operator = setup, setup.state, setup.operator
+        self.tableau, self._options, self.limit = tableau, options, "no step has been taken"
+        self._modes = ModeSelector(setup, tableau, wanted)
+        self._estimator = StepEstimator(setup, tableau, self._modes.may_be_implicit)
+        self._controller = Controller(setup, self._estimator, self._modes)
+        self._limiters = Pipeline(Context(setup, tableau, self._estimator))
+        self.balance = BoundaryFluxBalance(setup)
+        self._explicit = ExplicitIntegrator(setup, tableau, self._limiters, self.balance)
+        self._imex: dict[Part, ImexIntegrator] = {}
+        self._data, self._inlets = DataWatch(setup.terms), InletCheck(setup.traits)
+        self._blow_up = BlowUpCheck(setup.traits, self._limiters.bounds_values)
         self._last_failure: Failure | None = None
-        self._is_weighed = True  # whether all parts have taken up the present capacity
+        self._last_plan: Plan | None = None
 
     def sense(self) -> None:
         """Compute gamma for the user's ``u`` as it is."""
-        whole, t = self._prepare(), self._state.clock.t
-        outlook = self._step_size.begin(t, whole)
-        self._inlets.check(t, outlook.ranges, is_stepping=False)
-        if self._step_size.is_stiff:
-            self._stages.prepare_implicit(self._step_size.parts(Stepping.IMPLICIT))
-        self._operator.set_ranges(t, outlook.ranges)
+        ranges, t = self.prepare(), self._state.clock.t
+        estimate = self._estimator(t, 0.0, ranges)
+        self._inlets.check(t, estimate.ranges, is_stepping=False)
+        if self._modes.is_stiff(estimate.rates):  # so that the first step need not compile
+            self._imex_for(self._modes.parts(estimate.rates, Mode.IMPLICIT))
+        self._operator.set_ranges(t, estimate.ranges)
         self._operator.sense(t)
         self._operator.publish_gamma()
 
-    def balance(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The ledger's masses and fluxes, for the user's ``u`` and data as they are."""
-        self._prepare()
-        return self.ledger.masses(), self.ledger.fluxes()
+    def prepare(self) -> Ranges:
+        """Take up what the user has changed since the last step; return the ranges of the state."""
+        state = self._state
+        ranges = state.begin_step()
+        is_new = state.is_new or state.clock.steps == 0
+        if is_new:
+            self._blow_up.reset()
+        with self._data.changes() as changed:
+            if changed or is_new:
+                state.grid.changes.notify(changed)
+        state.is_new = False
+        self._limiters.check(state.clock.t, ranges)
+        if is_new:
+            check_wave_speed(self._setup.traits, state.clock.t)
+        return ranges
 
     def advance(self, dt: float | None, stop: float, span: float | None) -> float:
         """Take a step that does not pass ``stop``, in a run of length ``span``; return its size."""
-        whole, clock = self._prepare(), self._state.clock
-        remaining, is_given = clock.until(stop), dt is not None
-        rounding = 4 * math.ulp(stop) if stop < math.inf else 0.0
+        ranges, clock = self.prepare(), self._state.clock
+        remaining = clock.until(stop)
         if dt is None:
-            dt, outlook = self._choose(remaining, rounding, span, whole)
+            plan = self._controller.plan(ranges, stop, span, self._last_failure)
         else:
-            dt = remaining if remaining <= dt * (1 + _ROUNDING) + rounding else float(dt)
-            outlook = self._step_size.judge(clock.t, dt, whole)
-        self._operator.set_ranges(clock.t, outlook.ranges if outlook.rate < math.inf else whole)
+            plan = self._controller.plan_given(dt, ranges, stop)
+        is_bounded = plan.estimate.rate < math.inf
+        self._operator.set_ranges(clock.t, plan.estimate.ranges if is_bounded else ranges)
         self._inlets.check(clock.t, self._operator.ranges, is_stepping=True)
-        for part in self._checks:
-            part.check_inflow(clock.t + dt)
-        if is_given:
-            self._take_whole(dt, outlook)
-        else:
-            dt = self._take(dt, outlook, is_given=False)
+        self._limiters.check_inflow(clock.t + plan.dt)
+        plan = self._take_in_parts(plan) if plan.is_given else self._take(plan)
         self._operator.publish_gamma()
-        if dt == remaining:
+        if plan.dt == remaining:
             clock.land(stop)
         clock.steps += 1
-        return dt
+        self._last_plan, self.limit = plan, plan.cause or self._estimator.cause(plan.estimate)
+        return plan.dt
 
-    def _choose(
-        self, remaining: float, rounding: float, span: float | None, whole: Ranges
-    ) -> tuple[float, Outlook]:
-        clock = self._state.clock
-        t = clock.t
-        dt, outlook = self._step_size.propose(t, remaining, span, whole)
-        moves_on = t + dt > t and dt * _MOST_STEPS > (span or 0)
-        if not (moves_on or dt == remaining):
-            if self._last_failure is not None:
-                raise FloatingPointError(self._explain(self._last_failure, dt))
+    def median_step(self) -> float:
+        """The step that the median cell would have allowed for the last; zero if unknown."""
+        return (
+            0.0
+            if self._last_plan is None
+            else self._estimator.median_step(self._last_plan.estimate)
+        )
+
+    def _take_in_parts(self, plan: Plan) -> Plan:
+        """Bring ``u`` forward by all of a step that the user gave."""
+        rate, most = plan.estimate.rate, STEP_CONTROL.most_parts
+        parts = math.ceil(min(plan.dt * rate, most + 1) - ROUNDING)
+        if parts > most and self._limiters.needs_stable_step:
             raise FloatingPointError(
-                f"the stable step has shrunk to {dt:.3g} at t = {t:.6g}, with u in "
-                f"{describe(whole)}; the solution or the law is singular there"
+                f"the step dt = {plan.dt:.3g} at t = {self._state.clock.t:.6g} is far longer than "
+                f"the stable {1 / rate:.3g}; leave dt out"
             )
-        dt = min(dt, self._schedule.longest(span))
-        if remaining < math.inf:  # equal steps, rather than a sliver at the end
-            dt = remaining / math.ceil(max((remaining - rounding) / dt * (1 - 1e-12), 1))
-        stable = min(clock.previous_step, span or dt)
-        run = (clock.origin, clock.origin + span) if span else (t, t + 100 * dt)
-        return self._schedule.shorten(t, dt, stable, run), outlook
-
-    def _prepare(self) -> Ranges:
-        """Take up what the user has changed since the last step; return the ranges of the state."""
-        state = self._state
-        whole = state.begin_step()
-        is_new = state.is_new or state.clock.steps == 0
-        if is_new:
-            self._attempt.blow_up.reset()
-        with self._data.changes() as changed:
-            if changed or is_new:
-                self._refresh(changed)
-        state.is_new = False
-        for check in self._checks:
-            check.check(whole)
-            check.check_inflow(state.clock.t)
-        if is_new:
-            check_wave_speed(self._setup.traits, state.clock.t)
-        return whole
-
-    def _refresh(self, changed: list[Any]) -> None:
-        setup = self._setup
-        for measure in setup.terms.measures:
-            self._is_weighed &= not measure.refresh()
-        if not self._is_weighed:
-            for part in (
-                setup.masses,
-                setup.stiffness,
-                self._forcing,
-                self._step_size,
-                self._attempt,
-            ):
-                part.reweigh()
-            self._is_weighed = True
-        self._operator.refresh()
-        self._step_size.outlook.refresh()
-        self._attempt.refresh(changed)
-
-    def _take_whole(self, dt: float, outlook: Outlook) -> None:
-        """Bring ``u`` forward by a step that the user gave, if need be in parts."""
-        parts = math.ceil(min(dt * outlook.rate, _MOST_PARTS + 1) - _ROUNDING)
-        if parts > _MOST_PARTS and self._positivity is not None:
-            raise FloatingPointError(
-                f"the step dt = {dt:.3g} at t = {self._state.clock.t:.6g} is far longer than the "
-                f"stable {1 / outlook.rate:.3g}; leave dt out"
-            )
-        parts = parts if self._hides_instability and 1 < parts <= _MOST_PARTS else 1
-        pending = [dt / parts] * parts
+        parts = parts if self._limiters.hides_instability and 1 < parts <= most else 1
+        pending = [plan.dt / parts] * parts
         while pending:
             wanted = pending.pop()
-            taken = self._take(wanted, outlook, is_given=True)
+            taken = self._take(plan._replace(dt=wanted)).dt
             while taken < wanted:
                 pending.append(wanted := wanted / 2)
             if pending:
                 self._state.read()
+        return plan
 
-    def _take(self, dt: float, outlook: Outlook, is_given: bool) -> float:
-        """Bring ``u`` forward by ``dt``, halved while that is too long; return by how much."""
+    def _take(self, plan: Plan) -> Plan:
+        """Bring ``u`` forward by a step, shortened while it fails; return the one that did not."""
         state, clock = self._state, self._state.clock
-        self._last_failure, losses, overruns = None, 0, 0
+        self._last_failure, repairs, overruns = None, 0, 0
         for retries in itertools.count():
-            if self._positivity is not None and not self._positivity.is_nodal:
-                for _ in range(losses + (clock.steps == 0)):
-                    self._stages.settle()
-            is_stiff = outlook.stepping is not Stepping.EXPLICIT
-            is_watched = not is_given and (is_stiff or overruns < _RETRIES)
-            if (failure := self._attempt(dt, outlook, is_watched)) is None:
+            is_explicit = plan.estimate.mode is Mode.EXPLICIT
+            is_watched = not (
+                plan.is_given or (is_explicit and overruns >= STEP_CONTROL.overrun_retries)
+            )
+            self._limiters.begin(repairs + (clock.steps == 0))
+            if (failure := self._try(plan, is_watched)) is None:
                 break
             state.read()
-            overruns += failure is OVERRUN and not is_stiff
+            overruns += failure is OVERRUN and is_explicit
             self._last_failure = self._last_failure if failure is OVERRUN else failure
             if retries == _MOST_RETRIES:
-                raise FloatingPointError(self._explain(self._last_failure or failure, dt))
-            if failure.what == LOSS and outlook.stepping is not Stepping.IMPLICIT:
-                clock.previous_step, losses = clock.previous_step / 2, retries + 1
-            dt, outlook = self._step_size.retreat(dt / 2**failure.halvings, outlook, is_given)
-        self.ledger.commit(dt)
-        clock.tick(dt)
-        return dt
+                raise FloatingPointError((self._last_failure or failure).explain(clock.t, plan.dt))
+            if failure.is_violation and plan.estimate.mode is not Mode.IMPLICIT:
+                repairs = retries + 1
+            plan = self._controller.shortened(plan, failure)
+        self.balance.commit(plan.dt)
+        clock.tick(plan.dt)
+        return plan
 
-    def _explain(self, failure: Failure, dt: float) -> str:
-        return (
-            f"{failure.what} in the step from t = {self._state.clock.t:.6g}, even for "
-            f"dt = {dt:.3g}{failure.place}. u is left as it was at that time. {failure.advice}"
-        )
+    def _try(self, plan: Plan, is_watched: bool) -> Failure | None:
+        """Change the user's ``u`` only on success. Accuracy counts only if it ``is_watched``."""
+        parts, solution = self._modes.parts(plan.start, plan.estimate.mode), self._state.solution
+        take = self._transport if Part.SOURCE in parts else self._split
+        previous, has_succeeded = solution.array.copy(), False
+        self.balance.begin()
+        try:
+            with np.errstate(all="ignore"):  # a blow-up is reported afterwards, in better words
+                has_succeeded = (failure := take(plan, parts, previous, is_watched)) is None
+            return failure
+        finally:
+            if not has_succeeded:
+                solution.array[:] = previous
+
+    def _split(
+        self, plan: Plan, parts: Part, previous: np.ndarray, is_watched: bool
+    ) -> Failure | None:
+        """As ``_transport``, between two halves of the reactions (Strang's splitting)."""
+        state, t, half = self._state, self._state.clock.t, plan.dt / 2
+        if failure := self._react(t, half, previous):
+            return failure
+        self._operator.set_ranges(t, hulls(self._operator.ranges, state.read()))
+        if failure := self._transport(plan, parts, state.solution.array.copy(), is_watched):
+            return failure
+        state.read()
+        return self._react(t + half, half, state.solution.array.copy())
+
+    def _react(self, t: float, dt: float, previous: np.ndarray) -> Failure | None:
+        if not self._reactions.step(t, dt, self._scales()):
+            return RUNAWAY
+        if failure := self._violation():
+            return failure
+        at_rest = np.zeros(self._state.grid.count)
+        self._limit(Step(t, dt, Part.SOURCE, False, self._operator.ranges, previous, 0, at_rest))
+        return None
+
+    def _transport(
+        self, plan: Plan, parts: Part, previous: np.ndarray, is_watched: bool
+    ) -> Failure | None:
+        """Take the stages, and unless they fail, give the limited result to the user's ``u``."""
+        state, controller, t, dt = self._state, self._controller, self._state.clock.t, plan.dt
+        if is_implicit := plan.estimate.mode is Mode.IMPLICIT:
+            has_layers = self._modes.has_layers(plan.start)
+            error = self._imex_for(parts).step(t, dt, self._scales(), not is_watched, has_layers)
+            if error == math.inf:
+                return UNSOLVED
+            if is_watched and (halvings := controller.halvings(plan, error)):
+                return INACCURATE._replace(halvings=halvings)
+        else:
+            self._explicit.step(t, dt, parts)
+        is_stiff = is_implicit or self._modes.is_stiff(plan.start)  # so the next may be implicit
+        unlimited = state.values.owned.copy() if is_stiff else None
+        if is_implicit:
+            self._limiters.after_implicit_stages()
+        if self._setup.parameters.split:
+            self._explicit.dissipate(t, dt, plan.estimate.cells.exchange if is_implicit else 0.0)
+        has_overrun = is_watched and controller.has_overrun(plan)
+        if failure := self._violation() or (has_overrun and OVERRUN):
+            return failure
+        self._blow_up.check(t, dt, plan.estimate, state.ranges())
+        waves = controller.layers_crossed(plan), controller.local_cfl(plan)
+        self._limit(Step(t, dt, parts, is_implicit, self._operator.ranges, previous, *waves))
+        if unlimited is not None:
+            state.read()
+            state.clock.disturbance = state.norm(state.values.owned - unlimited, self._scales())
+        return None
+
+    def _limit(self, step: Step) -> None:
+        for mass in self._limiters.finish(step):
+            self.balance.add_mass(mass)
+
+    def _violation(self) -> Failure | None:
+        violation = self._limiters.violation()
+        return None if violation is None else Failure(*violation, is_violation=True)
+
+    def _scales(self) -> np.ndarray:
+        """The size of each component, which is never zero."""
+        scales = self._estimator.scales(self._operator.ranges)
+        return np.where(scales > 0, scales, _LEAST_SCALE * scales.max() or 1.0)
+
+    def _imex_for(self, parts: Part) -> ImexIntegrator:
+        if parts not in self._imex:
+            implicit = parts & ~Part.FLUX
+            self._imex[parts] = ImexIntegrator(self._setup, implicit, self.balance, self._options)
+        return self._imex[parts]
+
+    @functools.cached_property
+    def _reactions(self) -> ReactionIntegrator:
+        return ReactionIntegrator(self._setup)

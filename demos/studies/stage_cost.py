@@ -10,6 +10,7 @@ import cgweno_dolfinx as cgweno
 from cgweno_dolfinx import Scheme
 from cgweno_dolfinx._command.problems import PROBLEMS
 from cgweno_dolfinx._equations.weak_form import Part
+from cgweno_dolfinx._kernels.backend import _tables
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 from cgweno_dolfinx._simd.lanes import LANES, rows
 from cgweno_dolfinx._simd.linear import Matrices, compress, multiply
@@ -210,9 +211,8 @@ def limits(report: Report) -> None:
         # At a point: 2 for the flux, 3 for the weights, 2 to pull back, 2 x 10 to test, 1 to add.
         cells = backend._point.cells
         flops = 28 * cells.dofs.size / len(result.array)
-        tables = sum(
-            a.nbytes for a in (*dict(backend._tables).values(), cells.dofs, cells.geometry)
-        )
+        of_law = [table.values for table in _tables[setup.state.grid].values()]
+        tables = sum(a.nbytes for a in (*of_law, cells.dofs, cells.geometry))
         traffic = 24 + tables / len(result.array)
         shares = [
             f"{amount / cost:.1f} ({amount * unit / cost:.0%})"

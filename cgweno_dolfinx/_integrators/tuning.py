@@ -1,0 +1,50 @@
+"""The tuned numbers of the integrators."""
+
+from typing import NamedTuple
+
+
+class ViscosityCap(NamedTuple):
+    """The most that an eigenvalue of the artificial viscosity may be, times the step.
+
+    More is not stable, and less lets fronts ring.
+    """
+
+    # In a forward Euler step of its own, which is stable up to 2. This halves the finest mode.
+    split: float = 1.5
+    # In the Euler step of a stage that takes the high-order term for several.
+    boosted: float = 1.8
+    # In an implicit step: just beyond what it has if it allows for all the viscosity.
+    imex: float = 3.1
+    # Where a penalty holds a wall's value at the rate k, the first is over 1 + this times k dt.
+    # Of 0.1, 0.25, 0.5 and 1, this is the least that steadies every degree. More lets an outflow
+    # layer oscillate.
+    wall_damping: float = 0.25
+
+
+class ImexError(NamedTuple):
+    """The error allowed in an implicit step, in parts of the data's range. Less costs steps."""
+
+    # It is (length / dofs across the mesh)^(p + 1), about how well the mesh holds one wave, so that
+    # refining keeps the order. Data that change in time lower that order, and have the second.
+    lengths: tuple[float, float] = (2.5, 1.25)
+    # The least and the most that it may be.
+    limits: tuple[float, float] = (1e-10, 1e-5)
+    # The most where fast reactions make layers that hold the order down to 2.
+    most_with_layers: float = 1e-3
+    # Diffusion undoes what a limiter has done, which no step need follow. This part is excused.
+    excused: float = 0.1
+    # The part of it that Newton's method may leave: in an automatic step, and in a given one, which
+    # may be far more accurate.
+    newton: tuple[float, float] = (0.05, 1e-4)
+
+
+class NewtonIteration(NamedTuple):
+    """When to renew the matrix, and when to give up. Each trades iterations against factors."""
+
+    # The most iterations, and the most matrices, in a stage. Then the step is shortened.
+    most: tuple[int, int] = (16, 3)
+    # The matrix is renewed after a correction that is more than this part of the last one.
+    contraction: float = 0.25
+
+
+VISCOSITY_CAP, IMEX_ERROR, NEWTON = ViscosityCap(), ImexError(), NewtonIteration()

@@ -1,0 +1,1 @@
+"""The ready-made laws. Nothing below this package knows their physics."""

@@ -1,0 +1,41 @@
+"""The HLLC flux, with Einfeldt's speeds (Batten et al., SIAM J. Sci. Comput. 18, 1997)."""
+
+import functools
+from typing import Any
+
+import ufl
+
+from cgweno_dolfinx._laws.euler.variables import Primitives
+
+
+def numerical_flux(inside: Any, outside: Any, normal: Any, gamma: float) -> Any:
+    """The outward flux between two states."""
+    left, right = Primitives.of(inside, gamma), Primitives.of(outside, gamma)
+    roots = [ufl.sqrt(abs(gas.density)) for gas in (left, right)]
+    a, b = (root / sum(roots) for root in roots)
+    jump = right.velocity - left.velocity
+    heat = (gamma - 1) / 2 * a * b * ufl.dot(jump, jump)
+    sound = ufl.sqrt(a * left.sound**2 + b * right.sound**2 + heat)
+    v_left, v_right = ufl.dot(left.velocity, normal), ufl.dot(right.velocity, normal)
+    slowest = ufl.min_value(v_left - left.sound, a * v_left + b * v_right - sound)
+    fastest = ufl.max_value(v_right + right.sound, a * v_left + b * v_right + sound)
+    m_left, m_right = left.density * (slowest - v_left), right.density * (fastest - v_right)
+    contact = right.pressure - left.pressure + m_left * v_left - m_right * v_right
+    contact /= m_left - m_right
+
+    upwind = functools.partial(ufl.conditional, ufl.ge(contact, 0))
+    u, pressure = upwind(inside, outside), upwind(left.pressure, right.pressure)
+    v, wave = upwind(v_left, v_right), upwind(slowest, fastest)
+    star = pressure + upwind(m_left, m_right) * (contact - v)
+    own = u * v + ufl.as_vector([0, *(pressure * normal), pressure * v])
+    push = ufl.as_vector([0, *(star * normal), star * contact])
+    between = (contact * (wave * u - own) + wave * push) * (1 / (wave - contact))
+    return ufl.conditional(ufl.ge(upwind(wave, -wave), 0), own, between)
+
+
+def wall_flux(inside: Any, normal: Any, gamma: float) -> Any:
+    """What ``numerical_flux`` comes to against the mirror image: a pressure, and no more."""
+    gas = Primitives.of(inside, gamma)
+    v = ufl.dot(gas.velocity, normal)
+    slowest = ufl.min_value(v - gas.sound, -ufl.sqrt(gas.sound**2 + (gamma - 1) / 2 * v**2))
+    return ufl.as_vector([0, *((gas.pressure + gas.density * v * (v - slowest)) * normal), 0])

@@ -1,0 +1,1 @@
+"""Shallow water, with wetting and drying."""

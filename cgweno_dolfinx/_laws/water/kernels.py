@@ -1,0 +1,205 @@
+"""The level and the velocity of shallow water at the nodes, also where it is thin.
+
+The state has the columns (depth, discharge), and the variables those of ``weak_form``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cgweno_dolfinx._laws.water.tuning import SHORE
+from cgweno_dolfinx._simd.columns import gather_columns, scatter_columns
+from cgweno_dolfinx._simd.jit import kernel, step
+from cgweno_dolfinx._simd.lanes import any_lane, load, maximum, minimum, splat, sqrt, store
+from cgweno_dolfinx._simd.linear import Matrices, multiply
+
+_NEARLY_UNIFORM = 0.9  # of the greatest depth: with no shallower node, no point is near zero
+
+
+class Cells(NamedTuple):
+    """Tables of the owned cells, (batches, dofs of a cell, LANES).
+
+    Attributes:
+        dofs, own: The rows of the state, and of the variables.
+        weights: (dofs of a cell,): the part of its mass that each has.
+        probes: From the nodes to the points of the rules, unless those add nothing.
+    """
+
+    dofs: np.ndarray
+    own: np.ndarray
+    bed: np.ndarray
+    weights: np.ndarray
+    probes: Matrices
+    is_dg: bool
+
+
+class Scales(NamedTuple):
+    """What counts as thin in a step.
+
+    Attributes:
+        dry: The depth below which water comes to rest.
+        film, fastest: Water of less than this depth is no faster than this.
+    """
+
+    gravity: float
+    dry: float
+    film: float
+    fastest: float
+
+
+@kernel
+def reconstruct(
+    cells: Cells,
+    scales: Scales,
+    u: np.ndarray,
+    variables: np.ndarray,
+    by_cell: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Fill ``variables``, and ``by_cell``, (2, batches, LANES): the wave speed and the wetness."""
+    state, local, size, dim = work[0], work[1], cells.dofs.shape[1], u.shape[1] - 1
+    for batch in range(len(cells.dofs)):
+        gather_columns(u, cells.dofs[batch], state)
+        deepest, shallowest = splat(0.0), splat(np.inf)
+        for i in range(size):
+            depth = maximum(load(state[0], i), 0.0)
+            store(local[dim + 2], i, depth)
+            deepest, shallowest = maximum(deepest, depth), minimum(shallowest, depth)
+        thin = maximum(SHORE.wet * deepest, scales.dry)
+        drop = _level(cells.bed[batch], cells.weights, thin, state[0], local[dim + 1])
+        # On a slope that falls by more than the depth, to smooth the level would pour water down.
+        pooled = minimum(maximum(2.0 - drop / maximum(deepest, scales.dry), 0.0), 1.0)
+        for i in range(size):
+            depth = load(state[0], i)
+            store(local[0], i, depth + pooled * (load(local[dim + 1], i) - depth))
+        freedom = _mean_velocity(cells, scales, deepest, dim, state, local)
+        store(by_cell[0], batch, _velocity(scales, deepest, freedom, size, dim, state, local))
+        store(
+            by_cell[1],
+            batch,
+            minimum(shallowest / maximum(SHORE.viscous * deepest, scales.dry), pooled),
+        )
+        if any_lane(shallowest < _NEARLY_UNIFORM * deepest):
+            _flatten(cells, local[dim + 2], state[0])
+        scatter_columns(local, cells.own[batch], variables)
+
+
+@step
+def _level(
+    bed: np.ndarray, weights: np.ndarray, thin: np.ndarray, depths: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Dry land counts as no higher than the cell's water. Return the range of the levels.
+
+    A lake at rest is stable only if that height is a mean by mass, and if what comes to a dry node,
+    even a negative depth, changes its level.
+    """
+    fade = SHORE.wet - SHORE.dry
+    lowest, factor, least = splat(np.inf), SHORE.wet / fade / thin, SHORE.least_weight / len(bed)
+    for i in range(len(bed)):
+        lowest = minimum(lowest, load(bed, i) + maximum(load(depths, i), 0.0))
+    total, area = splat(0.0), splat(0.0)
+    for i in range(len(bed)):
+        wetness = minimum(maximum(factor * load(depths, i) - SHORE.dry / fade, 0.0), 1.0)
+        store(levels, i, wetness * wetness)
+        weight = wetness * wetness * max(weights[i], least)
+        total, area = total + weight * (load(bed, i) + load(depths, i) - lowest), area + weight
+    top, low, high = (
+        lowest + total / maximum(area, SHORE.least_weight * least),
+        splat(np.inf),
+        splat(-np.inf),
+    )
+    for i in range(len(bed)):
+        cut = (1.0 - load(levels, i)) * maximum(load(bed, i) - top, 0.0)
+        store(levels, i, load(bed, i) - cut + load(depths, i))
+        low, high = minimum(low, load(levels, i)), maximum(high, load(levels, i))
+    return high - low
+
+
+@step
+def _flatten(cells: Cells, depths: np.ndarray, samples: np.ndarray) -> None:
+    """Scale the depths towards their mean until none is negative at a point of the rules.
+
+    Cutting them off there would put forces on water that the cell does not have.
+    """
+    multiply(cells.probes, 0, depths, samples, False)
+    mean, least = splat(0.0), splat(0.0)
+    for i in range(len(cells.weights)):
+        mean += cells.weights[i] * load(depths, i)
+    for point in range(cells.probes.first_rows[1]):
+        least = minimum(least, load(samples, point))
+    mean = maximum(mean, 0.0)
+    share = least / (least - mean - 1e-300)
+    for i in range(len(cells.weights)):
+        store(depths, i, load(depths, i) + share * (mean - load(depths, i)))
+
+
+@step
+def _mean_velocity(
+    cells: Cells,
+    scales: Scales,
+    deepest: np.ndarray,
+    dim: int,
+    state: np.ndarray,
+    local: np.ndarray,
+) -> np.ndarray:
+    """Put it in the row after the nodes. Return how far those may have velocities of their own.
+
+    Only a DG cell's own totals, negative depths included, change by its fluxes alone. A continuous
+    cell goes by its deeper nodes instead, and so does one whose negative depths leave it little.
+    """
+    size, factor = len(cells.weights), 1.0 / maximum(deepest, scales.dry)
+    net, gross = splat(0.0), splat(1e-300)
+    for i in range(size if cells.is_dg else 0):
+        net += cells.weights[i] * load(state[0], i)
+        gross += abs(cells.weights[i]) * load(local[dim + 2], i)
+    trust = minimum(maximum(2.0 * net / gross, 0.0), 1.0)
+    for k in range(dim + 1):
+        total = splat(0.0)
+        for i in range(size):
+            weight = trust + (1.0 - trust) * factor * load(local[dim + 2], i)
+            total += cells.weights[i] * weight * load(state[k], i)
+        store(local[k], size, total)
+    water = maximum(load(local[0], size), 0.0)
+    floor = maximum(water, maximum(SHORE.empty * deepest, scales.dry))
+    for k in range(1, dim + 1):
+        store(local[k], size, load(local[k], size) * water / (floor * floor))
+    return (
+        minimum(water / maximum(SHORE.own_velocity * deepest, scales.dry), 1.0)
+        if cells.is_dg
+        else splat(1.0)
+    )
+
+
+@step
+def _velocity(
+    scales: Scales,
+    deepest: np.ndarray,
+    freedom: np.ndarray,
+    size: int,
+    dim: int,
+    state: np.ndarray,
+    local: np.ndarray,
+) -> np.ndarray:
+    """Desingularize q / h: in thin water, go over to the cell's mean. Return the top speed.
+
+    No node is further from that mean than the speed of the cell's gravity waves.
+    """
+    thin = maximum(SHORE.own_velocity * deepest, scales.dry)
+    top, spread = splat(0.0), sqrt(scales.gravity * maximum(deepest, scales.dry))
+    for i in range(size):
+        depth = load(local[dim + 2], i)
+        floor = maximum(depth, thin)
+        volume, square = freedom * depth / (floor * floor), splat(0.0)
+        for k in range(1, dim + 1):
+            store(local[k], i, volume * (load(state[k], i) - depth * load(local[k], size)))
+            square += load(local[k], i) * load(local[k], i)
+        share, square = spread / maximum(sqrt(square), spread), splat(0.0)
+        for k in range(1, dim + 1):
+            store(local[k], i, load(local[k], size) + share * load(local[k], i))
+            square += load(local[k], i) * load(local[k], i)
+        speed, most = sqrt(square), scales.fastest * maximum(depth * (1 / scales.film), 1.0)
+        share = most / maximum(speed, most)
+        for k in range(1, dim + 1):
+            store(local[k], i, share * load(local[k], i))
+        top = maximum(top, share * speed + sqrt(scales.gravity * depth))
+    return top

@@ -1,0 +1,94 @@
+"""What shallow water needs of the solver beyond the arguments of ``ConservationLaw``."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import ufl
+
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._laws.water.variables import WaterWaveSpeed, WetDryReconstruction
+from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm, limited_to_critical_flow
+from cgweno_dolfinx._laws.water.wet_dry import WetDryLimiter
+from cgweno_dolfinx._operators.model import Model
+from cgweno_dolfinx._operators.viscosity import WaveSpeed
+from cgweno_dolfinx._runtime.parallel import Ranges
+from cgweno_dolfinx._schemes.tuning import Defaults, Element
+from cgweno_dolfinx._space.state import State
+
+
+class WaterModel(Model):
+    """The weak form is in variables that ``reconstruction`` finds from the state at each stage."""
+
+    limiters = (WetDryLimiter,)
+    needs_exact_mass_solve = True  # or the shores are not stable
+    allows_implicit_steps = False
+    needs_gradual_steps = True
+
+    def __init__(self, law: Any, state: State) -> None:
+        _check_space(state)
+        self._law = law
+        super().__init__(law, state)
+
+    def complete(self, terms: Terms, name: str, term: Any) -> Any:
+        if name == "diffusivity" and len(term.ufl_shape) % 2 == 0:
+            return ufl.as_tensor([0 * term, *[term] * (terms.width - 1)])
+        if name in ("inflow", "dirichlet"):
+            return limited_to_critical_flow(terms, self._law.gravity, term)
+        return term
+
+    def weak_form(self) -> WeakForm:
+        self.water = WellBalancedForm(self.state.grid, self._law.gravity, **self.terms.coefficients)
+        return self.water.write(self.terms, self.state.gamma)
+
+    def defaults(self, preset: str, element: Element, steady: bool) -> Defaults:
+        values = super().defaults(preset, element, steady)
+        if preset == "sharp" and element.cell == "interval" and not element.is_dg:
+            return values._replace(low_order_factor=0.5)
+        if preset == "sharp" and element.cell == "quadrilateral":
+            # Collocation lets water gain energy where its depth varies much within a cell.
+            return values._replace(overintegrate=True)
+        return values
+
+    def create_wave_speed(self, metric: Metric) -> WaveSpeed:
+        self.reconstruction = WetDryReconstruction(self.state, self.water)
+        return WaterWaveSpeed(self.state, self.traits, metric, self.reconstruction)
+
+    def sensor_input(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.reconstruction.variables.array, self.reconstruction.rows
+
+    def begin_step(self, ranges: Ranges) -> Ranges:
+        return self.reconstruction.set_scales(ranges[0][1])
+
+    def begin_stage(self) -> None:
+        self.reconstruction.update()
+
+    def limit_gamma(self, gamma: np.ndarray) -> None:
+        np.minimum(gamma, self.reconstruction.wetness, out=gamma)
+
+    def fields(self) -> dict[str, Any]:
+        """With the bed as the scheme has it at the nodes, over which a lake at rest is level."""
+        law = dataclasses.replace(self._law, bed=self.reconstruction.ground[0])
+        return self.terms.read.fields(law.fields)
+
+
+def _check_space(state: State) -> None:
+    grid, shape = state.grid, state.u.ufl_shape
+    if grid.gdim > min(grid.dim, 2):
+        raise ValueError(
+            f"ShallowWater needs a flat mesh in 1D or 2D; this one has {grid.gdim} coordinates. "
+            "Give the height of the ground as the bed"
+        )
+    if shape != (grid.dim + 1,):
+        raise ValueError(
+            f"u has shape {shape}; on this {grid.dim}D mesh ShallowWater needs the depth and the "
+            f'discharge, as in fem.functionspace(mesh, ("Lagrange", 2, ({grid.dim + 1},)))'
+        )
+    state.basis.require_nodal("ShallowWater")
+    if not grid.is_dg and grid.geometry.is_simplex and grid.degree > 1:
+        raise ValueError(
+            f"ShallowWater does not work on continuous triangles of degree {grid.degree}, "
+            f'whose shores are not stable; use ("DG", {grid.degree}), degree 1, or boxes'
+        )

@@ -1,0 +1,47 @@
+"""The tuned numbers of wetting and drying."""
+
+from typing import NamedTuple
+
+
+class ThinWater(NamedTuple):
+    """What counts as thin anywhere, in parts of the greatest depth on the mesh."""
+
+    # Below this, water comes to rest. More stops real films; less lets round-off have a velocity.
+    dry: float = 1e-8
+    # Below this, the speed is capped. More slows a flood's tip; less lets films set the step.
+    film: float = 1e-2
+    # That cap, over the fastest wave of deeper water. It trades the same.
+    film_speed: float = 1.1
+
+
+class Shore(NamedTuple):
+    """The reconstruction in a partly dry cell, in parts of that cell's greatest depth."""
+
+    # Above this, a node counts fully in the cell's level. Less lets a film on a bank stir a lake.
+    wet: float = 0.08
+    # Below this, it does not count. Nearer to ``wet``, the level would switch abruptly.
+    dry: float = 0.016
+    # The least weight of a node in the level, over the mean one; a triangle's vertex may have none.
+    least_weight: float = 0.1
+    # With a lesser mean depth, the cell's velocity fades out. More holds a front back.
+    empty: float = 1e-3
+    # A shallower node takes on the cell's mean velocity. More costs accuracy; less, the step.
+    own_velocity: float = 0.1
+    # A shallower node gives the cell low-order viscosity. More smears the shore; less lets it ring.
+    viscous: float = 0.1
+
+
+class WetDry(NamedTuple):
+    """The limiter."""
+
+    # With a node shallower than this part of its deepest, a cell may lose momentum. Else a draining
+    # film keeps it all, and speeds up.
+    drained: float = 1e-3
+    # The most by which a cell's velocity is shifted to keep its momentum, over the greatest speed.
+    most_correction: float = 0.1
+    # How far a shore's DG triangle is lumped above degree 2. All of it leaves modes undamped; too
+    # little lets entering water lower the wet nodes.
+    high_order_lumping: float = 0.6
+
+
+THIN_WATER, SHORE, WET_DRY = ThinWater(), Shore(), WetDry()

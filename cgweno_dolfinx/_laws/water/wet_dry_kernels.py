@@ -1,0 +1,88 @@
+"""The kernels of ``wet_dry``. The state has the columns (depth, discharge)."""
+
+import math
+
+import numpy as np
+
+from cgweno_dolfinx._laws.water.kernels import Scales
+from cgweno_dolfinx._laws.water.tuning import WET_DRY
+from cgweno_dolfinx._simd.jit import kernel
+
+
+@kernel
+def add_velocities(
+    dofs: np.ndarray,
+    own: np.ndarray,
+    masses: np.ndarray,
+    scales: Scales,
+    u: np.ndarray,
+    variables: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add each cell's reconstructed velocities to ``sums``; ``dofs``, ``own``: (cells, nodes).
+
+    They are shifted so that the cell keeps its momentum, unless it is thin or partly dry.
+    """
+    for cell in range(len(dofs)):
+        water, deepest, shallowest = 0.0, scales.dry, np.inf
+        for i in range(dofs.shape[1]):
+            water += masses[dofs[cell, i]] * variables[own[cell, i], variables.shape[1] - 1]
+            deepest = max(deepest, u[dofs[cell, i], 0])
+            shallowest = min(shallowest, max(u[dofs[cell, i], 0], 0.0))
+        wetness = min(deepest / scales.film, shallowest / (WET_DRY.drained * deepest), 1.0)
+        most = WET_DRY.most_correction * scales.fastest * wetness
+        for k in range(1, u.shape[1]):
+            lost = 0.0
+            for i in range(dofs.shape[1]):
+                dof = dofs[cell, i]
+                lost += masses[dof] * (u[dof, k] - u[dof, 0] * variables[own[cell, i], k])
+            shift = min(max(lost / water, -most), most) if water > 0 else 0.0
+            for i in range(dofs.shape[1]):
+                dof = dofs[cell, i]
+                sums[dof, k - 1] += variables[own[cell, i], k] + shift
+
+
+@kernel
+def lump_at_shores(
+    dofs: np.ndarray,
+    masses: np.ndarray,
+    matrix: np.ndarray,
+    wetness: np.ndarray,
+    rates: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """As far as a DG cell is not wet throughout, apply a matrix to its rates; keep their mass."""
+    for cell in range(len(dofs)):
+        for k in range(rates.shape[1] if wetness[cell] < 1 else 0):
+            gain = volume = 0.0
+            for i in range(dofs.shape[1]):
+                change = -rates[dofs[cell, i], k]
+                for j in range(dofs.shape[1]):
+                    change += matrix[i, j] * rates[dofs[cell, j], k]
+                work[i], mass = change, masses[dofs[cell, i]]
+                gain, volume = gain + mass * change, volume + mass
+            for i in range(dofs.shape[1]):
+                rates[dofs[cell, i], k] += (1 - wetness[cell]) * (work[i] - gain / volume)
+
+
+@kernel
+def apply_friction(
+    roughness: np.ndarray, dry: float, length: float, u: np.ndarray, rates: np.ndarray
+) -> None:
+    """Add the friction -roughness |q| q / h^(7/3) to the rates of an Euler step of this length.
+
+    It is explicit, and so of the integrator's order, until that would be unstable; then implicit.
+    Both keep a steady flow.
+    """
+    for node in range(len(rates)):
+        depth, old, new = max(u[node, 0], dry), 0.0, 0.0
+        for k in range(1, u.shape[1]):
+            old += u[node, k] ** 2
+            new += (u[node, k] + length * rates[node, k]) ** 2
+        drag = length * roughness[node] / (depth * depth * np.cbrt(depth))
+        old, new = drag * math.sqrt(old), drag * math.sqrt(new)
+        stiff = min(max(4 * max(old, new) - 1, 0.0), 1.0)
+        lost = stiff * (1 - 2 / (1 + math.sqrt(1 + 4 * new))) if stiff else 0.0
+        for k in range(1, u.shape[1]):
+            free = u[node, k] / length + rates[node, k]
+            rates[node, k] -= lost * free + (1 - stiff) * old * u[node, k] / length

@@ -1,0 +1,1 @@
+"""The fixed and the local bounds, and what the latter are made from."""

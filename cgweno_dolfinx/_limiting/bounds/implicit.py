@@ -1,0 +1,78 @@
+"""Where an implicit step brings values from further than the characteristics can follow.
+
+There, what has arrived counts among the extremes. Elsewhere the bounds stay as tight as ever, so a
+front where little diffuses, or of a species that does not, still has no ripples.
+"""
+
+import functools
+
+import numpy as np
+
+from cgweno_dolfinx._equations.metric import Metric
+from cgweno_dolfinx._estimates.term_bounds import Bound
+from cgweno_dolfinx._estimates.tuning import DAMKOHLER
+from cgweno_dolfinx._limiting.base import Context, Step
+from cgweno_dolfinx._limiting.bounds.characteristics import Characteristics
+from cgweno_dolfinx._limiting.bounds.extremes import Extremes
+from cgweno_dolfinx._limiting.tuning import IMPLICIT_BOUNDS
+from cgweno_dolfinx._runtime.parallel import maxima
+
+
+class ImplicitValues:
+    """A ``BoundsSource``: diffusion, and the source. It must come after the boundary's.
+
+    Neither makes a new global extreme, but for what the source can add to the old one.
+    """
+
+    def __init__(self, context: Context, characteristics: Characteristics) -> None:
+        self._grid, self._terms = context.setup.state.grid, context.setup.terms
+        self._bounds, self._reactions = context.estimator.bounds, context.estimator.reactions
+        self._characteristics = characteristics
+
+    @functools.cached_property
+    def _diffusion(self) -> tuple[list[Bound], np.ndarray]:
+        """Each component's diffusivity, and the squares of the cells' widths."""
+        metric, count = Metric(self._grid), len(self._terms.diffusivities)
+        metric.points = self._terms.points()
+        return [self._bounds.diffusivity(metric, [k]) for k in range(count)], metric.widths() ** 2
+
+    def widen(self, step: Step, carried: Extremes, extremes: Extremes) -> None:
+        if not step.is_implicit:
+            return
+        present, caps = self._characteristics.present(), self._global(carried, extremes)
+        if has_source := self._characteristics.has_source(step):
+            caps = self._with_source(step, caps, present)
+        arrived = Extremes(np.maximum(present.low, caps.low), np.minimum(present.high, caps.high))
+        if has_source:
+            is_fast = self._reactions.radii * step.dt > DAMKOHLER.resolved
+            extremes.include(arrived, where=is_fast)
+            extremes.include(self._characteristics.follow(step, with_source=True), where=~is_fast)
+        (diffusivities, squares), ranges = self._diffusion, present.ranges()
+        is_far = np.zeros(extremes.low.shape, bool)
+        for own, diffusivity in zip(is_far, diffusivities, strict=False):
+            most = diffusivity((step.t, step.t + step.dt), ranges, step.ranges)[1]
+            own[:] = most * step.dt > IMPLICIT_BOUNDS.fourier * squares
+        extremes.include(arrived, where=is_far)
+
+    def _with_source(self, step: Step, caps: Extremes, present: Extremes) -> Extremes:
+        """Global extremes, widened by Gronwall's bound on what the source adds in a step."""
+        hulls, supplies = self._global(caps, present).ranges(), []
+        for k, own in enumerate(caps.ranges()):
+            ranges = np.repeat(hulls, self._grid.count, axis=1)
+            ranges[k] = own
+            supplies.append(self._bounds.supply_at_ends(k, (step.t, step.t + step.dt), ranges))
+        least, most = self._global(Extremes(*np.swapaxes(supplies, 0, 1)))
+        (rate,) = maxima(self._grid.comm, self._reactions.radii.max(initial=0))
+        folds = min(max(rate * step.dt, 1e-9), 1e3)
+        time, margin = step.dt * np.expm1(folds) / folds, IMPLICIT_BOUNDS.source_margin
+        return Extremes(
+            caps.low + np.where(least < 0, margin * least * time, 0.0),
+            caps.high + np.where(most > 0, margin * most * time, 0.0),
+        )
+
+    def _global(self, *each: Extremes) -> Extremes:
+        """The hull of some extremes over all cells, as those of one cell."""
+        low = np.min([some.low.min(axis=1, initial=np.inf) for some in each], axis=0)
+        high = np.max([some.high.max(axis=1, initial=-np.inf) for some in each], axis=0)
+        below, above = np.reshape(maxima(self._grid.comm, *-low, *high), (2, -1, 1))
+        return Extremes(-below, above)

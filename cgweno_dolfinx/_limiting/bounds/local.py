@@ -1,0 +1,182 @@
+"""A vertex-based limiter (Kuzmin, J. Comput. Appl. Math. 233, 2010), with relaxed bounds.
+
+A cell's bounds are the extremes that can reach it within the step: those of the cells at its
+vertices, as the law changes them on their way, and of what flows in. Where the solution is smooth
+they are relaxed, since a peak may lie between the nodes.
+"""
+
+import numpy as np
+
+from cgweno_dolfinx._equations.weak_form import Part
+from cgweno_dolfinx._limiting.base import Context, Limiter, Step
+from cgweno_dolfinx._limiting.bounds.characteristics import Characteristics
+from cgweno_dolfinx._limiting.bounds.extremes import BoundsSource, Extremes
+from cgweno_dolfinx._limiting.bounds.implicit import ImplicitValues
+from cgweno_dolfinx._limiting.bounds.inflow import InflowValues
+from cgweno_dolfinx._limiting.pairwise import Fronts, JumpSmoothing, RippleSmoothing
+from cgweno_dolfinx._limiting.tuning import PAIRWISE, RELAXATION
+from cgweno_dolfinx._meshes.neighbors import cell_entities
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._simd.jit import kernel
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
+
+
+class LocalBounds(Limiter):
+    """Limits each component to its local bounds, and smooths the ripples that lie within them."""
+
+    acts_on_given_basis = bounds_values = hides_instability = True
+
+    @staticmethod
+    def applies(setup: Setup) -> bool:
+        return setup.parameters.local_bounds
+
+    def __init__(self, context: Context) -> None:
+        grid, width = context.setup.state.grid, context.setup.state.width
+        self._redistributions, self._sensing = (
+            context.redistributions,
+            context.setup.operator.sensing,
+        )
+        self._characteristics = characteristics = Characteristics(context.setup, context.tableau)
+        self._inflow = InflowValues(context)
+        self._sources: list[BoundsSource] = [
+            characteristics,
+            self._inflow,
+            ImplicitValues(context, characteristics),
+        ]
+        self._extremes, self._bounds = Extremes.empty(width, grid.count), np.empty((grid.count, 2))
+        self._patches, self._fronts = _VertexPatches(grid), Fronts(*np.empty((3, grid.count)))
+        self._ripples = RippleSmoothing(self._redistributions[0].partition, self._patches.corners)
+        self._jumps = None if grid.interior is None else JumpSmoothing(grid, grid.interior)
+        self._smooth = RELAXATION.smooth[min(grid.degree, len(RELAXATION.smooth)) - 1]
+        self._allowances = [self._allowance(self._inflow.changing_cells(k)) for k in range(width)]
+
+    def _allowance(self, inlets: list[np.ndarray]) -> np.ndarray:
+        """For each vertex, the part of the data's range that is added to its own."""
+        low, high, unused = np.zeros((3, len(self._bounds)))
+        for cells in inlets:
+            high[cells] = RELAXATION.inflow_allowance
+        for _ in range(RELAXATION.inflow_layers * bool(inlets)):
+            self._patches.gather(low, high, unused)
+            self._patches.scatter(low, high, unused)
+        return np.maximum(self._patches.high, 0.0) * bool(inlets)
+
+    def finish(self, step: Step) -> None:
+        if Part.FLUX not in step.parts:
+            return
+        extremes, carried = self._extremes, self._characteristics.carry(step)
+        extremes.clear()
+        for source in self._sources:
+            source.widen(step, carried, extremes)
+        defects = self._sensing.smoothness_defects().copy()
+        self._inflow.mark_layers(defects)
+        for k, redistribution in enumerate(self._redistributions):
+            (least, most), partition, fronts = (
+                step.ranges[k],
+                redistribution.partition,
+                self._fronts,
+            )
+            low, high, roughness = extremes.low[k], extremes.high[k], defects[k]
+            for layer in range(step.layers):
+                self._patches.gather(low, high, roughness)
+                if layer == 0:
+                    self._patches.judge(self._smooth, self._allowances[k], most - least)
+                self._patches.scatter(low, high, roughness)
+            least_height = PAIRWISE.least_height * (most - least) + 1e-300
+            _relax(low, high, roughness, least_height, self._bounds, fronts.heights)
+            fronts.set_strengths(roughness, step.local_cfl, step.previous[:, k], partition)
+            self._ripples(partition, fronts, self._patches.middles())
+            redistribution.to_local_bounds(self._bounds, max(-least, most))
+            if self._jumps is not None:  # last, since the redistribution makes jumps too
+                self._jumps(partition, fronts, *redistribution.bounds)
+
+
+class _VertexPatches:
+    """Over the cells at each vertex: the least and the greatest value, and the greatest defect.
+
+    The first is stored with its sign changed, so that one exchange of maxima serves all three.
+    """
+
+    def __init__(self, grid: Discretization) -> None:
+        self.corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
+        self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
+        self._minus_low, self.high, _ = self._vertices.array.T
+
+    def gather(self, low: np.ndarray, high: np.ndarray, defects: np.ndarray) -> None:
+        """Take them from the cells."""
+        self._vertices.array.fill(-np.inf)
+        _gather(low, high, defects, self.corners, self._vertices.array)
+        self._vertices.share_maxima()
+
+    def judge(self, smooth: float, allowances: np.ndarray, global_range: float) -> None:
+        """Turn each defect into a roughness, which rises from 0 to 1 at 1.5 times ``smooth``."""
+        _judge(self._vertices.array, smooth, allowances, global_range)
+
+    def scatter(self, low: np.ndarray, high: np.ndarray, defects: np.ndarray) -> None:
+        """Give each cell those over its vertices."""
+        _scatter(self._vertices.array, self.corners, low, high, defects)
+
+    def middles(self) -> np.ndarray:
+        """The middle of each vertex's range."""
+        return (self.high - self._minus_low) / 2
+
+
+@kernel
+def _gather(
+    low: np.ndarray,
+    high: np.ndarray,
+    defects: np.ndarray,
+    corners: np.ndarray,
+    vertices: np.ndarray,
+) -> None:
+    for cell in range(len(corners)):
+        own = -low[cell], high[cell], defects[cell]
+        for corner in range(corners.shape[1]):
+            vertex = corners[cell, corner]
+            vertices[vertex, 0] = max(vertices[vertex, 0], own[0])
+            vertices[vertex, 1] = max(vertices[vertex, 1], own[1])
+            vertices[vertex, 2] = max(vertices[vertex, 2], own[2])
+
+
+@kernel
+def _judge(
+    vertices: np.ndarray, smooth: float, allowances: np.ndarray, global_range: float
+) -> None:
+    for vertex in range(len(vertices)):
+        span = vertices[vertex, 0] + vertices[vertex, 1] + allowances[vertex] * global_range
+        excess = vertices[vertex, 2] / (smooth * span + 1e-300) - 1
+        vertices[vertex, 2] = min(max(2 * excess, 0.0), 1.0)
+
+
+@kernel
+def _scatter(
+    vertices: np.ndarray,
+    corners: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    defects: np.ndarray,
+) -> None:
+    for cell in range(len(corners)):
+        below = above = defect = -np.inf
+        for corner in range(corners.shape[1]):
+            vertex = corners[cell, corner]
+            below = max(below, vertices[vertex, 0])
+            above = max(above, vertices[vertex, 1])
+            defect = max(defect, vertices[vertex, 2])
+        low[cell], high[cell], defects[cell] = -below, above, defect
+
+
+@kernel
+def _relax(
+    low: np.ndarray,
+    high: np.ndarray,
+    roughness: np.ndarray,
+    least_height: float,
+    bounds: np.ndarray,
+    heights: np.ndarray,
+) -> None:
+    """The middle of a front can look smooth, so all of a cell's vertices must be."""
+    for cell in range(len(low)):
+        slack = RELAXATION.slack * (1 - roughness[cell]) * (high[cell] - low[cell])
+        bounds[cell, 0], bounds[cell, 1] = low[cell] - slack, high[cell] + slack
+        heights[cell] = high[cell] - low[cell] + least_height

@@ -1,0 +1,235 @@
+"""Conservative exchanges between pairs of nodes, against the oscillations that bounds let pass.
+
+Bounds stop a front's first overshoot. The trough behind it lies between the levels on either side,
+where no bound can see it; but one of its flanks slopes against the front. Likewise the polynomials
+of DG are too steep beside a front, and make a sawtooth with the jumps between them. Such a pair of
+nodes is moved to its mean, if it differs by a small part of the front's height. That is a graph
+viscosity, so it conserves mass and makes no new extrema.
+"""
+
+import math
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from cgweno_dolfinx._limiting.partition import LumpedMassPartition
+from cgweno_dolfinx._limiting.tuning import PAIRWISE
+from cgweno_dolfinx._simd.jit import Pinned, kernel
+from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.interior_facets import InteriorFacets
+from cgweno_dolfinx._space.vectors import Ghosted
+
+
+class Fronts(NamedTuple):
+    """For each cell: the range around it, and how strongly to smooth, from 0 to 1."""
+
+    heights: np.ndarray
+    ripple_strengths: np.ndarray
+    jump_strengths: np.ndarray
+
+    def set_strengths(
+        self,
+        roughness: np.ndarray,
+        local_cfl: np.ndarray,
+        previous: np.ndarray,
+        partition: LumpedMassPartition,
+    ) -> None:
+        """A step that does little makes few ripples. Full strength would wear down still data."""
+        _find_strengths(roughness, local_cfl, partition.dofs, previous, partition.u, *self)
+
+
+class _Pairs(NamedTuple):
+    """The neighbouring nodes of the reference cell.
+
+    Attributes:
+        nodes: (pairs, 2).
+        hats: (vertices, dofs of a cell): the linear basis at the nodes, times the degree. Across a
+            pair it then differs as it does across the cell.
+        flanks: (pairs,), to list those in that oppose a front.
+    """
+
+    nodes: np.ndarray
+    hats: np.ndarray
+    flanks: np.ndarray
+
+
+class RippleSmoothing:
+    """For the neighbouring nodes of a cell, in partitions like ``example``."""
+
+    def __init__(self, example: LumpedMassPartition, corners: np.ndarray) -> None:
+        grid = example.grid
+        cell, family = grid.geometry.cell, basix.ElementFamily.P
+        lattice = basix.create_element(family, cell, grid.degree, basix.LagrangeVariant.equispaced)
+        places = np.rint(grid.degree * lattice.points)
+        if grid.geometry.is_simplex:
+            places = np.column_stack([places, grid.degree - places.sum(axis=1)]) / 2
+        nodes = np.argwhere(np.triu(abs(places[:, None] - places).sum(axis=2) == 1))
+        hats = basix.create_element(family, cell, 1).tabulate(0, lattice.points)[0, :, :, 0]
+        self._pairs = _Pairs(
+            nodes.astype(np.uint32, order="C"),
+            np.ascontiguousarray(grid.degree * hats.T),
+            np.zeros(len(nodes), dtype=np.uint32),
+        )
+        self._corners, self._work = corners, np.zeros((5, max(len(nodes), len(places))))
+        self._smooth = Pinned(_smooth_ripples, *self._arguments(example, *np.empty((3, 0))))
+
+    def __call__(self, partition: LumpedMassPartition, fronts: Fronts, middles: np.ndarray) -> None:
+        """``middles`` has the middle of the range of the cells at each vertex."""
+        self._smooth(*self._arguments(partition, fronts.heights, fronts.ripple_strengths, middles))
+        partition.apply()
+
+    def _arguments(self, partition: LumpedMassPartition, *by_place: np.ndarray) -> tuple:
+        nodal = partition.u, partition.dofs, partition.masses, partition.change
+        return self._pairs, *by_place, self._corners, *nodal, self._work
+
+
+class _Facets(NamedTuple):
+    """The rows of ``dofs`` and ``across`` are those of the solver's own space."""
+
+    dofs: np.ndarray
+    facet_nodes: np.ndarray
+    across: np.ndarray
+    neighbors: np.ndarray
+
+
+class JumpSmoothing:
+    """For the nodes on the two sides of a facet between DG cells."""
+
+    def __init__(self, grid: Discretization, interior: InteriorFacets) -> None:
+        self._facets = _Facets(grid.dofs, grid.facet_nodes, interior.across, grid.neighbors.cells)
+        self._fronts, self._nodes = Ghosted(grid.neighbors.index_map, 2), grid.vector(2)
+        self._part = 1 / grid.dim  # a node lies on so many facets
+
+    def __call__(
+        self, partition: LumpedMassPartition, fronts: Fronts, low: float, high: float
+    ) -> None:
+        """The values lie within these bounds, and stay so."""
+        shared, nodes, dofs = self._fronts, self._nodes, partition.dofs
+        shared.owned[:, 0], shared.owned[:, 1] = fronts.heights, fronts.jump_strengths
+        _copy(shared.owned, dofs, partition.u, partition.masses, self._facets.dofs, nodes.array)
+        for vector in shared, nodes:
+            vector.update_ghosts()
+        _smooth_jumps(self._facets, shared.array, nodes.array, self._part, dofs, partition.change)
+        partition.apply(low, high)
+
+
+@kernel
+def _find_strengths(
+    roughness: np.ndarray,
+    local_cfl: np.ndarray,
+    dofs: np.ndarray,
+    previous: np.ndarray,
+    u: np.ndarray,
+    heights: np.ndarray,
+    of_ripples: np.ndarray,
+    of_jumps: np.ndarray,
+) -> None:
+    for cell in range(len(dofs)):
+        change, is_slow = 0.0, local_cfl[cell] < PAIRWISE.ripple_activity
+        for i in range(dofs.shape[1] if roughness[cell] > 0 and is_slow else 0):
+            change = max(change, abs(u[dofs[cell, i]] - previous[dofs[cell, i]]))
+        activity = local_cfl[cell] + change / heights[cell]
+        of_ripples[cell] = roughness[cell] * min(activity / PAIRWISE.ripple_activity, 1.0)
+        of_jumps[cell] = roughness[cell] * min(activity / PAIRWISE.jump_activity, 1.0)
+
+
+@kernel
+def _smooth_ripples(
+    pairs: _Pairs,
+    heights: np.ndarray,
+    cell_strengths: np.ndarray,
+    middles: np.ndarray,
+    corners: np.ndarray,
+    u: np.ndarray,
+    dofs: np.ndarray,
+    masses: np.ndarray,
+    change: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """A cell's first dofs are those of its vertices."""
+    ends, outline, values, strengths, demands = work[0], work[1], work[2], work[3], work[4]
+    nodes, flanks = pairs.nodes, pairs.flanks
+    for cell in range(len(dofs)):
+        height, strength = heights[cell], cell_strengths[cell]
+        if strength == 0:
+            continue
+        # The vertices' own values show a front within the cell, and the middles one beside it.
+        least, most = np.inf, -np.inf
+        for k in range(corners.shape[1]):
+            ends[k] = u[dofs[cell, k]] + middles[corners[cell, k]]
+            least, most = min(least, ends[k]), max(most, ends[k])
+        least_slope = PAIRWISE.least_slope * height
+        if not most - least > least_slope:
+            continue
+        for i in range(dofs.shape[1]):
+            total = 0.0
+            for k in range(corners.shape[1]):
+                total += ends[k] * pairs.hats[k, i]
+            outline[i], values[i], demands[i] = total, u[dofs[cell, i]], 0.0
+        count = 0
+        for pair in range(len(nodes)):
+            i, j = nodes[pair, 0], nodes[pair, 1]
+            flanks[count] = pair
+            count += (
+                math.copysign(1.0, values[j] - values[i]) * (outline[i] - outline[j]) > least_slope
+            )
+        for k in range(count):
+            i, j = nodes[flanks[k], 0], nodes[flanks[k], 1]
+            size = abs(values[i] - values[j]) / height
+            is_steep = min(abs(outline[i] - outline[j]) / least_slope - 1, 1.0)
+            is_small = min(
+                max(2 - size / PAIRWISE.greatest_difference, 0.0), size / PAIRWISE.least_ripple, 1.0
+            )
+            strengths[k] = strength * is_steep * is_small
+            demands[i] += strengths[k]
+            demands[j] += strengths[k]
+        for k in range(count):
+            i, j = nodes[flanks[k], 0], nodes[flanks[k], 1]
+            first, second = masses[dofs[cell, i]], masses[dofs[cell, j]]
+            if min(first, second) >= 0 and first + second > 0:
+                # A node in several pairs gives each a part of its mass.
+                inertia = max(demands[i], 1.0) * second + max(demands[j], 1.0) * first
+                moved = strengths[k] * (values[i] - values[j]) / inertia
+                change[dofs[cell, i]] -= moved * second
+                change[dofs[cell, j]] += moved * first
+
+
+@kernel
+def _copy(
+    fronts: np.ndarray,
+    sources: np.ndarray,
+    u: np.ndarray,
+    masses: np.ndarray,
+    targets: np.ndarray,
+    nodes: np.ndarray,
+) -> None:
+    """The values and the masses of the rough cells."""
+    for cell in range(len(sources)):
+        for i in range(sources.shape[1] if fronts[cell, 1] > 0 else 0):
+            source, target = sources[cell, i], targets[cell, i]
+            nodes[target, 0], nodes[target, 1] = u[source], masses[source]
+
+
+@kernel
+def _smooth_jumps(
+    facets: _Facets,
+    fronts: np.ndarray,
+    nodes: np.ndarray,
+    part: float,
+    dofs: np.ndarray,
+    change: np.ndarray,
+) -> None:
+    for cell in range(len(dofs)):
+        for facet in range(len(facets.facet_nodes) if fronts[cell, 1] > 0 else 0):
+            other = facets.neighbors[cell, facet]
+            greatest = PAIRWISE.greatest_difference * max(fronts[cell, 0], fronts[other, 0])
+            strength = part * min(fronts[cell, 1], fronts[other, 1])
+            for k in range(facets.facet_nodes.shape[1] if strength > 0 else 0):
+                node = facets.facet_nodes[facet, k]
+                i, j = facets.dofs[cell, node], facets.across[cell, facet, k]
+                jump, own, theirs = nodes[j, 0] - nodes[i, 0], nodes[i, 1], nodes[j, 1]
+                is_small = min(max(2 - abs(jump) / greatest, 0.0), 1.0)
+                if min(own, theirs) >= 0:
+                    share = theirs / (own + theirs) if own + theirs > 0 else 0.5
+                    change[dofs[cell, node]] += strength * is_small * share * jump

@@ -1,0 +1,84 @@
+"""The limiters of a run, applied in order."""
+
+import functools
+
+from cgweno_dolfinx._limiting.base import BoundaryMass, Context, Limiter, Stage, Step, Violation
+from cgweno_dolfinx._limiting.bounds.fixed import FixedBounds
+from cgweno_dolfinx._limiting.bounds.local import LocalBounds
+from cgweno_dolfinx._limiting.dirichlet import DirichletClipping
+from cgweno_dolfinx._limiting.zhang_shu import ContinuousZhangShu, DiscontinuousZhangShu
+from cgweno_dolfinx._runtime.parallel import Ranges
+from cgweno_dolfinx._space.vectors import Ghosted
+
+# Those of a law's own ``Model`` come after these, and all that act on the given basis come last.
+LIMITERS: list[type[Limiter]] = [
+    ContinuousZhangShu,  # first, since it evaluates its stages itself
+    DiscontinuousZhangShu,
+    DirichletClipping,
+    LocalBounds,
+    FixedBounds,
+]
+
+
+class Pipeline:
+    """Has the methods of a ``Limiter``, for all that apply. All of them are collective."""
+
+    def __init__(self, context: Context) -> None:
+        setup = context.setup
+        self._state, self._operator = setup.state, setup.operator
+        kinds: list = [*LIMITERS, *setup.model.limiters]
+        kinds.sort(key=lambda kind: kind.acts_on_given_basis)
+        self.limiters: list[Limiter] = [kind(context) for kind in kinds if kind.applies(setup)]
+        self._on_values = [each for each in self.limiters if not each.acts_on_given_basis]
+        self._on_given = self.limiters[len(self._on_values) :]
+        self._on_stages = [each for each in self.limiters if _overrides(each, "stage")]
+        self._can_be_violated = any(_overrides(each, "violation") for each in self.limiters)
+        self.bounds_values = any(each.bounds_values for each in self.limiters)
+        self.hides_instability = any(each.hides_instability for each in self.limiters)
+        self.needs_stable_step = any(each.needs_stable_step for each in self.limiters)
+
+    def check(self, t: float, ranges: Ranges) -> None:
+        for limiter in self.limiters:
+            limiter.check(ranges)
+            limiter.check_inflow(t)
+
+    def check_inflow(self, t: float) -> None:
+        for limiter in self.limiters:
+            limiter.check_inflow(t)
+
+    def begin(self, repairs: int) -> None:
+        for limiter in self.limiters:
+            limiter.begin(repairs)
+
+    def stage(self, stage: Stage, rate: Ghosted) -> None:
+        evaluate = functools.partial(self._operator.rate, rate, stage.parts, stage.stabilization)
+        for limiter in self._on_stages:
+            evaluate = functools.partial(limiter.stage, stage, rate, evaluate)
+        evaluate()
+
+    def after_implicit_stages(self) -> None:
+        for limiter in self.limiters:
+            limiter.after_implicit_stages()
+
+    def violation(self) -> Violation | None:
+        return next(filter(None, (limiter.violation() for limiter in self.limiters)), None)
+
+    def finish(self, step: Step) -> list[BoundaryMass]:
+        """Limit the state, and give it to the user's ``u``."""
+        state = self._state
+        entered = [limiter.finish(step) for limiter in self._on_values]
+        state.write()
+        entered += [limiter.finish(step) for limiter in self._on_given]
+        if self._on_given and self._can_be_violated and step.layers:
+            unlimited = state.values.array.copy()
+            state.read()
+            if self.violation():
+                state.values.array[:] = unlimited
+                state.write()
+                for limiter in self._on_given:
+                    limiter.finish(step._replace(parts=step.parts.SOURCE))
+        return list(filter(None, entered))
+
+
+def _overrides(limiter: Limiter, method: str) -> bool:
+    return getattr(type(limiter), method) is not getattr(Limiter, method)

@@ -1,0 +1,76 @@
+"""The tuned numbers of the limiters."""
+
+from typing import NamedTuple
+
+
+class Redistribution(NamedTuple):
+    """How far clipped mass is moved."""
+
+    # The layers of cells in each round. Fewer spread more of it over the whole domain.
+    radii: tuple[int, ...] = (1, 2, 4, 8, 16, 32, 32, 32)
+    # The rounds for local bounds, after which a rise counts as true. More flatten true ones.
+    local_rounds: int = 6
+    # Of all the room: so little mass may be placed anywhere. More changes values far away.
+    negligible: float = 1e-13
+    # The same for local bounds, up to degree 2 and above. Those have no room in flat regions, so
+    # less spends most rounds on the tails of ripples; more shows beside the scheme's own error.
+    locally_negligible: tuple[float, float] = (1e-8, 1e-10)
+    # Of the mass between the bounds: if more finds no room nearby, the user is warned.
+    noteworthy: float = 1e-6
+
+
+class Relaxation(NamedTuple):
+    """How the local bounds are relaxed where the solution is smooth."""
+
+    # A vertex is smooth if the smoothness defect is at most this part of its cells' range, at
+    # degree 1, 2, 3, and 4 or more. Less clips peaks; at 1.5 to 3 times more, a front passes.
+    smooth: tuple[float, ...] = (0.03, 0.1, 0.15, 0.22)
+    # By this part of their distance the bounds are widened there. Less clips a peak between nodes.
+    slack: float = 0.3
+    # Runge-Kutta stages disagree with a changing inflow by O(dt^2), which would make a smooth peak
+    # look rough. So in some layers of cells, a part of the data's range is added to the local one.
+    inflow_layers: int = 4
+    # That part. More lets a front ring as it enters.
+    inflow_allowance: float = 0.03
+
+
+class ImplicitBounds(NamedTuple):
+    """The local bounds of an implicit step."""
+
+    # From this D dt / h^2, about an explicit step's, diffusion reaches beyond the cells around.
+    # More clips what has truly arrived; less lets a front with little diffusion ring.
+    fourier: float = 0.1
+    # On the most that a source can add, for the step's error. Much more lets an undershoot outgrow
+    # the reaction itself.
+    source_margin: float = 1.1
+
+
+class Pairwise(NamedTuple):
+    """The smoothing of ripples and jumps beside a front. All are parts of that front's height."""
+
+    # A greater difference of two nodes is a feature of its own. More wears those away.
+    greatest_difference: float = 0.1
+    # Below this, a ripple fades out, so that round-off tips no decision. More leaves ripples.
+    least_ripple: float = 1e-3
+    # The least slope of the front over the cell, along the pair. Less flattens true extrema.
+    least_slope: float = 0.1
+    # Of the data's range: added to the height, so that noise is not worth the work.
+    least_height: float = 0.01
+    # The local CFL number, plus the change of u, from which ripples are smoothed in full. Less
+    # wears away what lies still; more leaves the ripples of slow fronts.
+    ripple_activity: float = 0.1
+    # The same for jumps between DG cells.
+    jump_activity: float = 0.01
+
+
+class ZhangShu(NamedTuple):
+    """The positivity limiter."""
+
+    # Of a quantity at the cell's mean: the least at a node. More smears; less shortens the step.
+    floor: float = 0.05
+    # Of the speed of the mean: what a node of a scaled cell may always have. It trades the same.
+    speed_margin: float = 1.2
+
+
+REDISTRIBUTION, RELAXATION, IMPLICIT_BOUNDS = Redistribution(), Relaxation(), ImplicitBounds()
+PAIRWISE, ZHANG_SHU = Pairwise(), ZhangShu()

@@ -1,0 +1,268 @@
+"""The length of a step: the least of some named limits."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cgweno_dolfinx._estimates.estimate import Mode, Rates, StepEstimate, step_of
+from cgweno_dolfinx._estimates.estimator import StepEstimator
+from cgweno_dolfinx._estimates.ranges import describe
+from cgweno_dolfinx._estimates.time_events import EventLocator
+from cgweno_dolfinx._estimates.tuning import DAMKOHLER
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._runtime.parallel import Ranges, maxima
+from cgweno_dolfinx._stepping.failure import Failure
+from cgweno_dolfinx._stepping.mode import ModeSelector
+from cgweno_dolfinx._stepping.tuning import ERROR_CONTROL, STEP_CONTROL
+
+ROUNDING = 1e-9  # of a step: one that is this near another is the same
+_MOST_STEPS = 1e14  # a run that would need more is stuck
+_MOST_LAYERS = 2.0  # in those of a stable step: local bounds look no further in an unstable one
+
+
+class Limit(NamedTuple):
+    """A step, and in words what allows no longer one; ``None`` stands for stability."""
+
+    dt: float
+    cause: str | None = None
+
+
+class Plan(NamedTuple):
+    """A step to try.
+
+    Attributes:
+        estimate: What holds during it, and its mode.
+        start, ranges: The rates at its start, and the ranges of the state.
+        unchecked: The longest implicit step that needs no check of its error.
+    """
+
+    dt: float
+    cause: str | None
+    estimate: StepEstimate
+    start: Rates
+    ranges: Ranges
+    unchecked: float = 0.0
+    is_given: bool = False
+
+
+class Controller:
+    """Plans steps, and shortens those that fail. What it remembers is all in the state's clock."""
+
+    def __init__(self, setup: Setup, estimator: StepEstimator, modes: ModeSelector) -> None:
+        terms, bounds = setup.terms, estimator.bounds
+        self._state, self._speed = setup.state, setup.operator.wave_speed
+        self._estimator, self._modes, self._events = estimator, modes, EventLocator(terms)
+        self._has_data = bool(terms.data)
+        self._is_gradual = (
+            self._has_data or terms.positive is not None or setup.model.needs_gradual_steps
+        )
+        self._diffusion_varies = any(d.depends & Depends.STATE for d in bounds.diffusivities)
+        self._source_varies = any(s.depends & Depends.STAGE for s in bounds.supplies)
+        # One component can act as the time for the source of another, as only stiff steps notice.
+        reacts = any(supply.depends & Depends.STATE for supply in bounds.supplies)
+        self._may_hide_time = reacts and setup.state.width > 1
+
+    def plan(self, ranges: Ranges, stop: float, span: float | None, last: Failure | None) -> Plan:
+        """A stable and accurate step that does not pass ``stop``.
+
+        Args:
+            ranges: Those of the present state.
+            stop: The next time to land on.
+            span: The length of the run; ``None`` for a single step.
+            last: Why the last step was shortened, in case none can be found.
+        """
+        clock = self._state.clock
+        t, remaining = clock.t, clock.until(stop)
+        plan = self._stable_plan(ranges, remaining, span)
+        limit = Limit(plan.dt, plan.cause)
+        if not ((t + plan.dt > t and plan.dt * _MOST_STEPS > (span or 0)) or plan.dt == remaining):
+            raise FloatingPointError(
+                last.explain(t, plan.dt)
+                if last
+                else f"the stable step has shrunk to {plan.dt:.3g} at t = {t:.6g}, with u in "
+                f"{describe(ranges)}; the solution or the law is singular there"
+            )
+        if self._events.has_moving_pulse and span:
+            limit = _least(limit, _part_of_run(span, "the law may have a pulse that travels"))
+        dt = limit.dt
+        if remaining < math.inf:  # equal steps, rather than a sliver at the end
+            dt = remaining / math.ceil(max((remaining - _ulps(stop)) / dt * (1 - 1e-12), 1))
+        run = (
+            (clock.origin, clock.origin + span) if span else (t, t + STEP_CONTROL.least_steps * dt)
+        )
+        event = self._events.shorten(t, dt, min(clock.previous_step, span or dt), run)
+        dt, cause = _least(
+            Limit(dt, limit.cause), Limit(event, "a peak, kink or switch of the law's data in time")
+        )
+        return plan._replace(dt=dt, cause=cause)
+
+    def plan_given(self, dt: float, ranges: Ranges, stop: float) -> Plan:
+        """The step that the user gave, or the rest of the way to ``stop``."""
+        t, remaining = self._state.clock.t, self._state.clock.until(stop)
+        dt = remaining if remaining <= dt * (1 + ROUNDING) + _ulps(stop) else float(dt)
+        if self._modes.wanted is Mode.EXPLICIT:
+            estimate = self._estimator(t, dt, ranges)
+            start = estimate.rates
+        else:
+            start = self._estimator(t, 0.0, ranges).rates
+            estimate = self._look_ahead(dt, self._modes.for_given_step(start, dt), start, ranges)
+        return Plan(dt, "the dt that was given", estimate, start, ranges, is_given=True)
+
+    def _stable_plan(self, ranges: Ranges, remaining: float, span: float | None) -> Plan:
+        clock, stop = self._state.clock, Limit(remaining, "the next output time, or the end")
+        self._speed.peaks.fill(0.0)
+        now = self._estimator(clock.t, 0.0, ranges)
+        unchecked = self._unchecked_step(now.rates, remaining)
+        accurate = Limit(max(clock.accurate_step, unchecked), "the accuracy of the implicit method")
+        mode, limit = self._choose_mode(now, span, _least(accurate, stop).dt, remaining)
+        if mode is Mode.IMPLICIT:
+            dt, cause = _least(limit._replace(dt=_rounded_down(limit.dt)), accurate, stop)
+        else:
+            dt, cause = _least(limit, stop)
+        estimate, longest = now._replace(mode=mode), limit.dt
+        while self._estimator.looks_ahead and dt > 0:
+            estimate = self._look_ahead(dt, mode, now.rates, ranges)
+            if dt * estimate.rate <= 1:
+                break
+            longest = dt = max(dt / 2, 1 / estimate.rate)
+            cause = None
+            if dt * estimate.rate <= 1 + 1e-12:
+                dt = _rounded_down(dt) if mode is Mode.IMPLICIT else dt
+                break
+        clock.previous_step = longest
+        return Plan(dt, cause, estimate, now.rates, ranges, unchecked)
+
+    def _choose_mode(
+        self, now: StepEstimate, span: float | None, longest_implicit: float, remaining: float
+    ) -> tuple[Mode, Limit]:
+        """Offer the selector the step that each mode could take; return its choice with that."""
+        clock, modes, rates = self._state.clock, self._modes, now.rates
+        transport, mode = step_of(rates.split), modes.wanted
+        if modes.may_be_implicit:
+            previous = max(clock.previous_step, modes.cost * transport)
+            limit = self._limit(now._replace(mode=Mode.IMPLICIT), span, previous)
+            if mode or modes.implicit_pays(rates, min(limit.dt, longest_implicit)):
+                return Mode.IMPLICIT, limit
+        if mode is None:
+            if not transport < (span or math.inf):
+                transport = (span or 1.0) / STEP_CONTROL.least_steps
+            mode = modes.explicit_or_split(rates, min(transport, remaining))
+            if clock.accurate_step * rates.split <= modes.cost:
+                clock.accurate_step *= ERROR_CONTROL.recovery
+        return mode, self._limit(now._replace(mode=mode), span, clock.previous_step)
+
+    def _limit(self, estimate: StepEstimate, span: float | None, previous: float) -> Limit:
+        """The CFL step, capped for data that may change in ways that the estimate does not see."""
+        stable = step_of(estimate.rate)
+        limits = [Limit(stable)]
+        if span is None:
+            span = 1.0 if stable == math.inf else math.inf
+            limits.append(Limit(span, "one unit of time, as the law shows no time scale"))
+        is_blind = estimate.mode is Mode.EXPLICIT or stable == math.inf
+        if self._source_varies:
+            limits.append(_part_of_run(span, "the source depends on t"))
+        elif self._may_hide_time and is_blind:
+            limits.append(_part_of_run(span, "one component may drive the source of another"))
+        elif self._has_data and stable > STEP_CONTROL.least_steps * span:
+            is_first = self._state.clock.previous_step == math.inf
+            steps = STEP_CONTROL.least_steps_at_first if is_first else STEP_CONTROL.least_steps
+            limits.append(_part_of_run(span, "all is at rest until the law's data change", steps))
+        if self._is_gradual:
+            limits.append(Limit(STEP_CONTROL.growth * previous, "the growth from the step before"))
+        return _least(*limits)
+
+    def _unchecked_step(self, rates: Rates, remaining: float) -> float:
+        if self._state.clock.checks_all_steps or rates.diffusion == 0:
+            return 0.0
+        of_source = max(rates.explicit - rates.split, rates.reaction / DAMKOHLER.unchecked)
+        dt = 1 / (rates.diffusion / ERROR_CONTROL.unchecked_fourier + of_source)
+        fits = ERROR_CONTROL.damping_steps * dt <= remaining and dt * rates.implicit <= 1
+        return dt if fits else 0.0
+
+    def _look_ahead(self, dt: float, mode: Mode, start: Rates, ranges: Ranges) -> StepEstimate:
+        horizon = dt if mode is Mode.EXPLICIT else STEP_CONTROL.horizon * step_of(start.explicit)
+        return self._estimator(self._state.clock.t, dt, ranges, mode, min(horizon, dt))
+
+    def halvings(self, plan: Plan, error: float) -> float:
+        """How often to halve an implicit step with this error. If not at all, the next follow it.
+
+        That is the elementary controller for an error of order 4, with a dead band.
+        """
+        clock, dt, explicit = self._state.clock, plan.dt, step_of(plan.start.explicit)
+        (most_growth, most), (shorter, longer) = ERROR_CONTROL.most_change, ERROR_CONTROL.dead_band
+        if error > 1 and dt > max(explicit, plan.unchecked * (1 + ROUNDING)):
+            to_unchecked = math.log2(dt / plan.unchecked) if plan.unchecked else math.inf
+            return min(math.ceil(math.log2(error**0.25 / ERROR_CONTROL.safety)), to_unchecked, most)
+        fitting = dt * min(ERROR_CONTROL.safety / max(error, 1e-300) ** 0.25, most_growth)
+        if fitting < shorter * dt or fitting > longer * clock.accurate_step:
+            clock.accurate_step = max(fitting, min(dt, explicit))
+        return 0
+
+    def shortened(self, plan: Plan, failure: Failure) -> Plan:
+        """The next try after a failure; no longer implicit, if explicit steps now pay."""
+        clock, modes, rates = self._state.clock, self._modes, plan.start
+        dt = plan.dt / 2**failure.halvings
+        plan = plan._replace(dt=dt, cause=f"a longer try, in which {failure.what}{failure.place}")
+        if plan.estimate.mode is not Mode.IMPLICIT:
+            clock.previous_step /= 2 if failure.is_violation else 1
+            return plan
+        clock.checks_all_steps |= bool(dt < plan.unchecked * (1 - ROUNDING))
+        clock.accurate_step = dt
+        if modes.wanted or (
+            dt * rates.split > 1 if plan.is_given else modes.implicit_pays(rates, dt)
+        ):
+            return plan
+        clock.accurate_step = dt / 2
+        mode = modes.explicit_or_split(rates, min(dt, step_of(rates.split)))
+        while dt * (estimate := self._look_ahead(dt, mode, rates, plan.ranges)).rate > 1:
+            dt /= 2
+        return plan._replace(dt=dt, estimate=estimate)
+
+    def layers_crossed(self, plan: Plan) -> int:
+        """How many layers of cells a wave can cross in a step."""
+        courant = self._estimator.cfl(plan.estimate.mode).courant
+        return max(1, math.ceil(courant * min(plan.dt * plan.estimate.rate, _MOST_LAYERS)))
+
+    def local_cfl(self, plan: Plan) -> np.ndarray:
+        """For each cell, a step over the longest that its own waves would allow."""
+        unit_rates = self._estimator.cfl(plan.estimate.mode).rate_for_unit_speed[0]
+        return plan.dt * plan.estimate.cells.speeds * unit_rates
+
+    def has_overrun(self, plan: Plan) -> bool:
+        """Whether the stages met much faster waves than were foreseen, as overshoots bring.
+
+        A diffusivity that depends on u is taken to have done so if u has left its range by much.
+        """
+        if self._diffusion_varies and self._has_left(plan.estimate.ranges):
+            return True
+        if not self._speed.depends & Depends.STATE:
+            return False
+        rates = self._speed.peaks * self._estimator.cfl(plan.estimate.mode).rate_for_unit_speed
+        self._speed.peaks.fill(0.0)
+        rate = min(maxima(self._state.grid.comm, *rates.max(axis=1, initial=0)))
+        return plan.dt * rate > STEP_CONTROL.overrun
+
+    def _has_left(self, ranges: Ranges) -> bool:
+        margins = STEP_CONTROL.excursion * self._estimator.scales(ranges)
+        (low, high), (least, most) = np.transpose(ranges), np.transpose(self._state.ranges())
+        is_within = (low - margins <= least) & (most <= high + margins)
+        return not (is_within | (margins == 0)).all()
+
+
+def _least(*limits: Limit) -> Limit:
+    return min(limits, key=lambda limit: limit.dt)
+
+
+def _part_of_run(span: float, reason: str, steps: int = STEP_CONTROL.least_steps) -> Limit:
+    return Limit(span / steps, f"1/{steps} of the run, as {reason}")
+
+
+def _ulps(stop: float) -> float:
+    return 4 * math.ulp(stop) if stop < math.inf else 0.0
+
+
+def _rounded_down(dt: float) -> float:
+    count = ERROR_CONTROL.lengths_an_octave
+    return 2 ** (math.floor(count * math.log2(dt)) / count) if 0 < dt < math.inf else dt

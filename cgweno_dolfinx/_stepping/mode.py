@@ -1,0 +1,73 @@
+"""The choice between an explicit, an implicit and a split step."""
+
+from cgweno_dolfinx._equations.weak_form import Part
+from cgweno_dolfinx._estimates.estimate import Mode, Rates
+from cgweno_dolfinx._estimates.tuning import DAMKOHLER
+from cgweno_dolfinx._operators.setup import Setup
+from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._schemes.tableaux import ADDITIVE, Tableau
+from cgweno_dolfinx._stepping.tuning import MODE_COSTS
+
+
+class ModeSelector:
+    """Takes the cheapest mode, by the rates at the start of a step. It has no state.
+
+    Attributes:
+        wanted: The one mode to take; ``None`` if there is a choice.
+        cost: That of an implicit step, in explicit ones.
+    """
+
+    def __init__(self, setup: Setup, tableau: Tableau, wanted: Mode | None) -> None:
+        grid, model = setup.state.grid, setup.model
+        if wanted is Mode.IMPLICIT and not model.allows_implicit_steps:
+            name = type(setup.terms.law).__name__
+            raise ValueError(f"{name} takes no implicit steps; leave stepping out")
+        diffuses = Part.DIFFUSION in model.form.terms and model.allows_implicit_steps
+        reacts = Part.SOURCE in model.form.terms
+        applies = {Mode.IMPLICIT: diffuses or reacts, Mode.SPLIT: reacts, None: diffuses or reacts}
+        self.wanted = wanted if applies.get(wanted) else Mode.EXPLICIT
+        self.may_be_implicit = self.wanted is Mode.IMPLICIT or (wanted is None and diffuses)
+        solves = MODE_COSTS.solves[grid.dim - 1] / (
+            1 if grid.lumped else MODE_COSTS.consistent_stage
+        )
+        self.cost = max((len(ADDITIVE.rows) + solves) / len(tableau.rows), MODE_COSTS.least)
+        is_needed = (
+            self.may_be_implicit and reacts and setup.terms.can_translate(setup.traits.reaction)
+        )
+        slopes = [slope for row in setup.traits.reactions() for slope in row] if is_needed else []
+        self._has_nonlinear_source = any(slope.depends & Depends.STATE for slope in slopes)
+
+    def implicit_pays(self, rates: Rates, dt: float) -> bool:
+        """Whether an implicit step of this length is cheaper than explicit ones."""
+        return dt * rates.split > self.cost
+
+    def is_stiff(self, rates: Rates) -> bool:
+        """Whether implicit steps are likely to be taken."""
+        gains = rates.split > self.cost * rates.implicit
+        return self.may_be_implicit and (gains or self.wanted is not None)
+
+    def explicit_or_split(self, rates: Rates, dt: float) -> Mode:
+        """The better one, if the flux and the diffusion allow an automatic step of ``dt``."""
+        return Mode.SPLIT if rates.reaction * dt > DAMKOHLER.stiff else Mode.EXPLICIT
+
+    def for_given_step(self, rates: Rates, dt: float) -> Mode:
+        """The mode in which a step that the user gave is stable, if any."""
+        if self.wanted is not None:
+            return self.wanted
+        helps = dt * rates.implicit <= 1 or rates.split > MODE_COSTS.least_gain * rates.implicit
+        if self.may_be_implicit and dt * rates.split > 1 and helps:
+            return Mode.IMPLICIT
+        return Mode.SPLIT if rates.reaction * dt > DAMKOHLER.unstable else Mode.EXPLICIT
+
+    def has_layers(self, rates: Rates) -> bool:
+        """Whether reactions are faster than what passes between two nodes."""
+        return rates.reaction > DAMKOHLER.stiff * rates.split > 0
+
+    def parts(self, rates: Rates, mode: Mode) -> Part:
+        """What the stages of a step take, which is all unless the source is split off.
+
+        In the layers of a nonlinear source, Newton's method may find a root of the wrong sign.
+        """
+        is_risky = self._has_nonlinear_source and self.wanted is None and self.has_layers(rates)
+        is_split = mode is Mode.SPLIT or (mode is Mode.IMPLICIT and is_risky)
+        return Part.ALL & ~Part.SOURCE if is_split else Part.ALL
