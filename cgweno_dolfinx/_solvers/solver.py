@@ -90,6 +90,14 @@ class Solver:
         self._stepper = Stepper(setup, TABLEAUX[integrator], _STEPPINGS[stepping], implicit)
         self._stepper.sense()
 
+    @property
+    def step_limit(self) -> str:
+        """In words, what limited the last step, and where. One rank alone may read it.
+
+        An example is ``"the waves in the cell at x = (0.5, 0.25)"``. The wording may change.
+        """
+        return self._stepper.limit
+
     def step(self, dt: float | None = None) -> float:
         """Take one step, of a stable size unless ``dt`` is given, and return its size."""
         _check_step(dt)

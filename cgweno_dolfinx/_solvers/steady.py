@@ -16,6 +16,7 @@ from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 from cgweno_dolfinx._solvers.equilibrium import Equilibrium
 from cgweno_dolfinx._solvers.pseudo_time import march
+from cgweno_dolfinx._stepping.checks import check_numerical_flux
 from cgweno_dolfinx._stepping.inlets import InletCheck
 
 _RESTART = 30  # iterations with one preconditioner
@@ -89,6 +90,7 @@ def solve_steady(
     state.grid.changes.notify()
     setup.terms.set_time(0.0)
     InletCheck(setup.traits).check(0.0, global_ranges, is_stepping=True)
+    check_numerical_flux(setup.terms, 0.0)
     equations = Equilibrium(setup)
     iteration = _Iteration(equations, state.values.owned.copy(), rtol, petsc_options or {})
     try:

@@ -3,14 +3,48 @@
 import math
 
 import numpy as np
+import ufl
+from ufl.algorithms import extract_type
 
+from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._estimates.estimate import StepEstimate
 from cgweno_dolfinx._estimates.ranges import describe
 from cgweno_dolfinx._meshes.geometry import place
-from cgweno_dolfinx._runtime.parallel import Ranges
+from cgweno_dolfinx._runtime.parallel import Ranges, maxima
 
 _WILD = 100  # times the data's range; even plain Galerkin stays well within that at a shock
+_OBLIQUE = np.array([0.8, -0.5, 0.3])  # a direction along no axis and no diagonal
+_INCONSISTENT = 1e-6  # of the greatest flux: far more than round-off
+
+
+def check_numerical_flux(terms: Terms, t: float) -> None:
+    """Raise unless the law's own flux between two equal states is f . n, for those at the nodes."""
+    grid, normal = terms.grid, ufl.FacetNormal(terms.grid.mesh)
+    if terms.numerical_flux is None or grid.gdim > grid.dim:
+        return
+    direction = _OBLIQUE[: grid.dim] / np.linalg.norm(_OBLIQUE[: grid.dim])
+    n = ufl.as_vector(direction.tolist())
+    given, exact = ufl.replace(terms.between(terms.u), {normal: n}), ufl.dot(terms.flux, n)
+    if extract_type(given, ufl.classes.GeometricFacetQuantity) or not terms.can_translate(
+        given - exact
+    ):
+        return
+    hulls = terms.nodal(terms.translate(given - exact) + terms.translate(exact)).hull(t)
+    own = np.maximum(-hulls[:, 0], hulls[:, 1])
+    errors, sizes = np.reshape(maxima(grid.comm, *own), (2, -1))
+    # A flux that vanishes everywhere gives no scale for round-off.
+    if np.isfinite(sizes).all() and errors.max() > _INCONSISTENT * (sizes.max() or 1e300):
+        part = f" in component {errors.argmax()}" * (terms.width > 1)
+        how = (
+            f"differs from it by {errors.max():.3g}"
+            if errors.max() < np.inf
+            else "is NaN or infinite"
+        )
+        raise ValueError(
+            f"numerical_flux(u, u, n) must be the outward flux f(u) . n, but for the present u it "
+            f"{how}{part}; check its signs and factors, and any division by the jump"
+        )
 
 
 def check_wave_speed(traits: Traits, t: float) -> None:

@@ -21,7 +21,7 @@ from cgweno_dolfinx._limiting.pipeline import Pipeline
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import Ranges
 from cgweno_dolfinx._schemes.tableaux import Tableau
-from cgweno_dolfinx._stepping.checks import BlowUpCheck, check_wave_speed
+from cgweno_dolfinx._stepping.checks import BlowUpCheck, check_numerical_flux, check_wave_speed
 from cgweno_dolfinx._stepping.controller import ROUNDING, Controller, Plan
 from cgweno_dolfinx._stepping.data_watch import DataWatch
 from cgweno_dolfinx._stepping.failure import INACCURATE, OVERRUN, RUNAWAY, UNSOLVED, Failure
@@ -88,6 +88,8 @@ class Stepper:
         """Take a step that does not pass ``stop``, in a run of length ``span``; return its size."""
         ranges, clock = self.prepare(), self._state.clock
         remaining = clock.until(stop)
+        if self._last_plan is None:
+            check_numerical_flux(self._setup.terms, clock.t)
         if dt is None:
             plan = self._controller.plan(ranges, stop, span, self._last_failure)
         else:
