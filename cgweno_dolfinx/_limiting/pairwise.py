@@ -15,7 +15,7 @@ import numpy as np
 
 from cgweno_dolfinx._limiting.partition import LumpedMassPartition
 from cgweno_dolfinx._limiting.tuning import PAIRWISE
-from cgweno_dolfinx._simd.jit import Pinned, kernel
+from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.interior_facets import InteriorFacets
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -178,21 +178,18 @@ def _smooth_ripples(
             i, j = nodes[flanks[k], 0], nodes[flanks[k], 1]
             size = abs(values[i] - values[j]) / height
             is_steep = min(abs(outline[i] - outline[j]) / least_slope - 1, 1.0)
-            is_small = min(
-                max(2 - size / PAIRWISE.greatest_difference, 0.0), size / PAIRWISE.least_ripple, 1.0
-            )
-            strengths[k] = strength * is_steep * is_small
+            is_ripple = min(_is_small(size), size / PAIRWISE.least_ripple)
+            strengths[k] = strength * is_steep * is_ripple
             demands[i] += strengths[k]
             demands[j] += strengths[k]
         for k in range(count):
             i, j = nodes[flanks[k], 0], nodes[flanks[k], 1]
+            # A node in several pairs gives each a part of its mass.
             first, second = masses[dofs[cell, i]], masses[dofs[cell, j]]
-            if min(first, second) >= 0 and first + second > 0:
-                # A node in several pairs gives each a part of its mass.
-                inertia = max(demands[i], 1.0) * second + max(demands[j], 1.0) * first
-                moved = strengths[k] * (values[i] - values[j]) / inertia
-                change[dofs[cell, i]] -= moved * second
-                change[dofs[cell, j]] += moved * first
+            of_i, of_j = _exchange(first, second, max(demands[i], 1.0), max(demands[j], 1.0))
+            difference = strengths[k] * (values[j] - values[i])
+            change[dofs[cell, i]] += of_i * difference
+            change[dofs[cell, j]] -= of_j * difference
 
 
 @kernel
@@ -223,13 +220,33 @@ def _smooth_jumps(
     for cell in range(len(dofs)):
         for facet in range(len(facets.facet_nodes) if fronts[cell, 1] > 0 else 0):
             other = facets.neighbors[cell, facet]
-            greatest = PAIRWISE.greatest_difference * max(fronts[cell, 0], fronts[other, 0])
+            height = max(fronts[cell, 0], fronts[other, 0])
             strength = part * min(fronts[cell, 1], fronts[other, 1])
             for k in range(facets.facet_nodes.shape[1] if strength > 0 else 0):
                 node = facets.facet_nodes[facet, k]
                 i, j = facets.dofs[cell, node], facets.across[cell, facet, k]
-                jump, own, theirs = nodes[j, 0] - nodes[i, 0], nodes[i, 1], nodes[j, 1]
-                is_small = min(max(2 - abs(jump) / greatest, 0.0), 1.0)
-                if min(own, theirs) >= 0:
-                    share = theirs / (own + theirs) if own + theirs > 0 else 0.5
-                    change[dofs[cell, node]] += strength * is_small * share * jump
+                jump = nodes[j, 0] - nodes[i, 0]
+                share, _ = _exchange(nodes[i, 1], nodes[j, 1], 1.0, 1.0)
+                change[dofs[cell, node]] += strength * _is_small(abs(jump) / height) * share * jump
+
+
+@step
+def _is_small(size: float) -> float:
+    """1 for a difference that is a small part of the front; it fades to 0 at twice that."""
+    return min(max(2 - size / PAIRWISE.greatest_difference, 0.0), 1.0)
+
+
+@step
+def _exchange(
+    first: float, second: float, of_first: float, of_second: float
+) -> tuple[float, float]:
+    """The parts of their difference by which two nodes move to their mean, given their masses.
+
+    Each takes part with its mass over the further number. Nodes of negative mass do not move.
+    """
+    if min(first, second) < 0:
+        return 0.0, 0.0
+    if first + second == 0:
+        first = second = 1.0
+    factor = 1 / (of_first * second + of_second * first)
+    return factor * second, factor * first
