@@ -341,12 +341,7 @@ def _scale(
         is_low = lowest < ZHANG_SHU.floor * mean
         is_scaled, is_known = maximum(is_scaled, is_low), not any_lane(is_low)
         if not is_known:
-            _shrink(
-                values,
-                size,
-                means,
-                where(is_low, (1 - ZHANG_SHU.floor) * mean / (mean - lowest), 1.0),
-            )
+            _shrink(values, size, means, scaling_factor(mean, lowest, ZHANG_SHU.floor))
     return is_scaled
 
 
@@ -386,6 +381,18 @@ def _first(tape: Tape, values: np.ndarray, row: int) -> np.ndarray:
 @step
 def _shrink(values: np.ndarray, size: int, means: np.ndarray, factor: np.ndarray) -> None:
     for k in range(len(values)):
-        for i in range(size):
-            value, mean = load(values[k], i), load(means[k], 0)
-            store(values[k], i, where(factor < 1.0, mean + factor * (value - mean), value))
+        scale_towards(load(means[k], 0), factor, values[k], size)
+
+
+@step
+def scaling_factor(mean: np.ndarray, lowest: np.ndarray, floor: float) -> np.ndarray:
+    """Zhang and Shu's theta, which raises the lowest value to this part of the mean."""
+    return where(lowest < floor * mean, (1 - floor) * mean / (mean - lowest), 1.0)
+
+
+@step
+def scale_towards(mean: np.ndarray, factor: np.ndarray, values: np.ndarray, size: int) -> None:
+    """Multiply the distances of the first ``size`` values from the mean by a factor up to 1."""
+    for i in range(size):
+        value = load(values, i)
+        store(values, i, where(factor < 1.0, mean + factor * (value - mean), value))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._laws.water.tuning import SHORE
+from cgweno_dolfinx._limiting.zhang_shu_kernels import scale_towards, scaling_factor
 from cgweno_dolfinx._simd.columns import gather_columns, scatter_columns
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import any_lane, load, maximum, minimum, splat, sqrt, store
@@ -80,7 +81,7 @@ def reconstruct(
             minimum(shallowest / maximum(SHORE.viscous * deepest, scales.dry), pooled),
         )
         if any_lane(shallowest < _NEARLY_UNIFORM * deepest):
-            _flatten(cells, local[dim + 2], state[0])
+            _scale_depths(cells, local[dim + 2], state[0])
         scatter_columns(local, cells.own[batch], variables)
 
 
@@ -116,8 +117,8 @@ def _level(
 
 
 @step
-def _flatten(cells: Cells, depths: np.ndarray, samples: np.ndarray) -> None:
-    """Scale the depths towards their mean until none is negative at a point of the rules.
+def _scale_depths(cells: Cells, depths: np.ndarray, samples: np.ndarray) -> None:
+    """Zhang and Shu's scaling, until no depth is negative at a point of the rules.
 
     Cutting them off there would put forces on water that the cell does not have.
     """
@@ -128,9 +129,7 @@ def _flatten(cells: Cells, depths: np.ndarray, samples: np.ndarray) -> None:
     for point in range(cells.probes.first_rows[1]):
         least = minimum(least, load(samples, point))
     mean = maximum(mean, 0.0)
-    share = least / (least - mean - 1e-300)
-    for i in range(len(cells.weights)):
-        store(depths, i, load(depths, i) + share * (mean - load(depths, i)))
+    scale_towards(mean, scaling_factor(mean, least, 0.0), depths, len(cells.weights))
 
 
 @step
