@@ -48,6 +48,10 @@ class Admissibility:
         """What is wrong with the state's values, if anything."""
         return self._find(self._inside, 0.0)
 
+    def cells(self) -> np.ndarray:
+        """The numbers of this rank's cells that have a node which is not admissible."""
+        return np.flatnonzero(~(self._inside.extremes(0.0)[:, 0] > 0).all(axis=0))
+
     def check(self) -> None:
         """Raise if the state, which is the user's ``u``, is not admissible."""
         if fault := self.fault():

@@ -35,6 +35,7 @@ class Step(NamedTuple):
         previous: The values of the user's Function before it, (dofs, components).
         layers: How many layers of cells a wave can have crossed.
         local_cfl: For each cell, the step over the longest that its own waves would allow.
+        exempt: The numbers of the cells that a limiter which ``gives_way`` must leave alone.
     """
 
     t: float
@@ -45,6 +46,7 @@ class Step(NamedTuple):
     previous: np.ndarray
     layers: int
     local_cfl: np.ndarray
+    exempt: np.ndarray = np.empty(0, dtype=int)
 
 
 class Violation(NamedTuple):
@@ -96,12 +98,14 @@ class Limiter:
         acts_on_given_basis: Whether ``finish`` changes the user's Function, ``state.solution``,
             whose basis may be another; else it changes ``state.values``.
         bounds_values: Whether it keeps an instability from building up over the steps.
+        gives_way: Whether it must be left out where it would cause another's violation.
         hides_instability: Whether too long a step would go unnoticed, so that it is taken in parts.
         needs_stable_step: Whether a step that is far too long must be refused.
     """
 
     acts_on_given_basis = False
     bounds_values = False
+    gives_way = False
     hides_instability = False
     needs_stable_step = False
 
@@ -132,6 +136,10 @@ class Limiter:
     def violation(self) -> Violation | None:
         """What is wrong with the state, or with the stages that led to it."""
         return None
+
+    def violated_cells(self) -> np.ndarray:
+        """The numbers of this rank's cells in which the state now has a violation."""
+        return np.empty(0, dtype=int)
 
     def finish(self, step: Step) -> BoundaryMass | None:
         """Limit the result of a step; return any mass that this takes through the boundary."""

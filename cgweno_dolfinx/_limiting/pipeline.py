@@ -2,12 +2,14 @@
 
 import functools
 
+import numpy as np
+
 from cgweno_dolfinx._limiting.base import BoundaryMass, Context, Limiter, Stage, Step, Violation
 from cgweno_dolfinx._limiting.bounds.fixed import FixedBounds
 from cgweno_dolfinx._limiting.bounds.local import LocalBounds
 from cgweno_dolfinx._limiting.dirichlet import DirichletClipping
 from cgweno_dolfinx._limiting.zhang_shu import ContinuousZhangShu, DiscontinuousZhangShu
-from cgweno_dolfinx._runtime.parallel import Ranges
+from cgweno_dolfinx._runtime.parallel import Ranges, maxima
 from cgweno_dolfinx._space.vectors import Ghosted
 
 # Those of a law's own ``Model`` come after these, and all that act on the given basis come last.
@@ -18,10 +20,15 @@ LIMITERS: list[type[Limiter]] = [
     LocalBounds,
     FixedBounds,
 ]
+_MOST_EXEMPTIONS = 8  # rounds; each moves the clipped mass, and so may cause new violations
 
 
 class Pipeline:
-    """Has the methods of a ``Limiter``, for all that apply. All of them are collective."""
+    """Has the methods of a ``Limiter``, for all that apply. All of them are collective.
+
+    Attributes:
+        may_conflict: Whether ``finish`` itself can leave a violation.
+    """
 
     def __init__(self, context: Context) -> None:
         setup = context.setup
@@ -32,7 +39,8 @@ class Pipeline:
         self._on_values = [each for each in self.limiters if not each.acts_on_given_basis]
         self._on_given = self.limiters[len(self._on_values) :]
         self._on_stages = [each for each in self.limiters if _overrides(each, "stage")]
-        self._can_be_violated = any(_overrides(each, "violation") for each in self.limiters)
+        self._guards = [each for each in self.limiters if _overrides(each, "violated_cells")]
+        self.may_conflict = bool(self._guards and self._on_given)
         self.bounds_values = any(each.bounds_values for each in self.limiters)
         self.hides_instability = any(each.hides_instability for each in self.limiters)
         self.needs_stable_step = any(each.needs_stable_step for each in self.limiters)
@@ -65,19 +73,27 @@ class Pipeline:
 
     def finish(self, step: Step) -> list[BoundaryMass]:
         """Limit the state, and give it to the user's ``u``."""
-        state = self._state
         entered = [limiter.finish(step) for limiter in self._on_values]
-        state.write()
-        entered += [limiter.finish(step) for limiter in self._on_given]
-        if self._on_given and self._can_be_violated and step.layers:
-            unlimited = state.values.array.copy()
+        return list(filter(None, entered + self._finish_given(step)))
+
+    def _finish_given(self, step: Step) -> list[BoundaryMass | None]:
+        """Where the result has a violation, limit again with those cells exempt; at last, all."""
+        state, limiters = self._state, self._on_given
+        may_give_way = self.may_conflict and any(limiter.gives_way for limiter in limiters)
+        unlimited = state.values.array.copy() if may_give_way else None
+        for _ in range(_MOST_EXEMPTIONS):
+            state.write()
+            entered = [limiter.finish(step) for limiter in limiters]
+            if unlimited is None:
+                return entered
             state.read()
-            if self.violation():
-                state.values.array[:] = unlimited
-                state.write()
-                for limiter in self._on_given:
-                    limiter.finish(step._replace(parts=step.parts.SOURCE))
-        return list(filter(None, entered))
+            cells = np.concatenate([guard.violated_cells() for guard in self._guards])
+            if not maxima(state.grid.comm, len(cells))[0]:
+                return entered
+            state.values.array[:] = unlimited
+            step = step._replace(exempt=np.union1d(step.exempt, cells))
+        state.write()
+        return [limiter.finish(step) for limiter in limiters if not limiter.gives_way]
 
 
 def _overrides(limiter: Limiter, method: str) -> bool:

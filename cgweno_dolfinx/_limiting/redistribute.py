@@ -7,6 +7,7 @@ smooth solution is as small as the error. So the order stays, and the time step 
 """
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,13 +60,17 @@ class Redistribution:
         self._local_tolerance = REDISTRIBUTION.locally_negligible[grid.degree > 2]
         self._should_warn = warns
 
-    def to_local_bounds(self, local: np.ndarray, size: float) -> None:
+    def to_local_bounds(self, local: np.ndarray, size: float, exempt: np.ndarray) -> None:
         """Limit values of about this size to each cell's bounds, (cells, 2), and the fixed ones.
 
         The former give way where what they clip finds no room nearby: then the rise was a true one.
+        They neither clip nor fill the cells that are ``exempt``.
         """
         self._cells.limits[:], rounds = local, REDISTRIBUTION.local_rounds
-        if self._redistribute(*self.bounds, rounds, self._local_tolerance, size):
+        if len(exempt):
+            values = self.partition.u[self.partition.dofs[exempt]]
+            self._cells.limits[exempt] = np.column_stack([values.min(axis=1), values.max(axis=1)])
+        if self._redistribute(*self.bounds, rounds, self._local_tolerance, size, exempt):
             self._update(-np.inf, np.inf)
             self.to_fixed_bounds(*value_range(self._comm, self.partition.u))
         else:
@@ -88,11 +93,19 @@ class Redistribution:
         self._update(low, high)
 
     def _redistribute(
-        self, low: float, high: float, rounds: int, tolerance: float, size: float
+        self,
+        low: float,
+        high: float,
+        rounds: int,
+        tolerance: float,
+        size: float,
+        full: Sequence[int] | np.ndarray = (),
     ) -> float:
         """Find room for what is clipped from values of this size; return the mass that has none."""
         partition = self.partition
         own = self._collect(partition.u, partition.dofs, partition.masses, low, high, self._cells)
+        if len(full):
+            self._cells.free[full] = self._cells.room[full] = 0.0
         rest, room = sums(self._comm, *own)
         negligible = tolerance * room + 1e-15 * size * partition.total
         for radius in REDISTRIBUTION.radii[:rounds]:

@@ -92,6 +92,9 @@ class _ZhangShu(Limiter, abc.ABC):
         )
         return Violation("positivity was lost", f": {fault}", advice)
 
+    def violated_cells(self) -> np.ndarray:
+        return self._admissibility.cells()
+
     def _reset(self) -> None:
         """Forget any earlier step, even one that an error cut short."""
         self._failed = -1

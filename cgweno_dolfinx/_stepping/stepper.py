@@ -191,8 +191,9 @@ class Stepper:
         if failure := self._violation():
             return failure
         at_rest = np.zeros(self._state.grid.count)
-        self._limit(Step(t, dt, Part.SOURCE, False, self._operator.ranges, previous, 0, at_rest))
-        return None
+        return self._limit(
+            Step(t, dt, Part.SOURCE, False, self._operator.ranges, previous, 0, at_rest)
+        )
 
     def _transport(
         self, plan: Plan, parts: Part, previous: np.ndarray, is_watched: bool
@@ -215,19 +216,25 @@ class Stepper:
         if self._setup.parameters.split:
             self._explicit.dissipate(t, dt, plan.estimate.cells.exchange if is_implicit else 0.0)
         has_overrun = is_watched and controller.has_overrun(plan)
-        if failure := self._violation() or (has_overrun and OVERRUN):
+        if failure := self._violation() or (OVERRUN if has_overrun else None):
             return failure
         self._blow_up.check(t, dt, plan.estimate, state.ranges())
         waves = controller.layers_crossed(plan), controller.local_cfl(plan)
-        self._limit(Step(t, dt, parts, is_implicit, self._operator.ranges, previous, *waves))
+        step = Step(t, dt, parts, is_implicit, self._operator.ranges, previous, *waves)
+        if failure := self._limit(step):
+            return failure
         if unlimited is not None:
             state.read()
             state.clock.disturbance = state.norm(state.values.owned - unlimited, self._scales())
         return None
 
-    def _limit(self, step: Step) -> None:
+    def _limit(self, step: Step) -> Failure | None:
         for mass in self._limiters.finish(step):
             self.balance.add_mass(mass)
+        if not self._limiters.may_conflict:
+            return None
+        self._state.read()
+        return self._violation()
 
     def _violation(self) -> Failure | None:
         violation = self._limiters.violation()

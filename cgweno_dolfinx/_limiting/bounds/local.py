@@ -25,7 +25,7 @@ from cgweno_dolfinx._space.vectors import Ghosted
 class LocalBounds(Limiter):
     """Limits each component to its local bounds, and smooths the ripples that lie within them."""
 
-    acts_on_given_basis = bounds_values = hides_instability = True
+    acts_on_given_basis = bounds_values = gives_way = hides_instability = True
 
     @staticmethod
     def applies(setup: Setup) -> bool:
@@ -84,9 +84,10 @@ class LocalBounds(Limiter):
                 self._patches.scatter(low, high, roughness)
             least_height = PAIRWISE.least_height * (most - least) + 1e-300
             _relax(low, high, roughness, least_height, self._bounds, fronts.heights)
+            roughness[step.exempt] = 0.0
             fronts.set_strengths(roughness, step.local_cfl, step.previous[:, k], partition)
             self._ripples(partition, fronts, self._patches.middles())
-            redistribution.to_local_bounds(self._bounds, max(-least, most))
+            redistribution.to_local_bounds(self._bounds, max(-least, most), step.exempt)
             if self._jumps is not None:  # last, since the redistribution makes jumps too
                 self._jumps(partition, fronts, *redistribution.bounds)
 
