@@ -149,7 +149,7 @@ class ConservationLaw:
         return (AdvectiveLaw if advective else cls)(flux, **terms)
 
     def field(self, name: str, u: Any) -> Any:
-        """One of the law's ``fields`` as UFL, such as ``gas.field("pressure", u)``.
+        """One of the law's ``fields`` as UFL, for a form, an ``Expression`` or another term.
 
         Args:
             name: Its key.

@@ -1,4 +1,4 @@
-"""The kernel of ``_stepping.reactor``: a stiff ODE in each lane, with steps of its own.
+"""The kernel of ``_integrators.reactions``: a stiff ODE in each lane, with steps of its own.
 
 The method is Rodas3 (Sandu et al., Atmos. Environ. 31, 1997): L-stable, of order 3, and with no
 iteration. It keeps every linear invariant of the reactions. Time runs from 0 to 1, and values have

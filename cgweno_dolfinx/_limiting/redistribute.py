@@ -1,9 +1,10 @@
 """Clip and redistribute: clip the nodal values, and put the clipped mass back as near as it fits.
 
 Each cell gathers its share of the clipped mass, and of the room that its nodes have left within its
-bounds. It absorbs what it can, as in the element-based limiters of the paper's section 3, and asks
-ever wider rings of neighbours for room for the rest. Only the clipped mass moves, which for a
-smooth solution is as small as the error. So the order stays, and the time step is not restricted.
+bounds. It absorbs what it can, which is the clip-and-assured-sum limiter of Bradley et al. (SIAM J.
+Sci. Comput. 41, 2019), and asks ever wider rings of neighbours for room for the rest. Only the
+clipped mass moves, which for a smooth solution is as small as the error. So the order stays, and
+the time step is not restricted.
 """
 
 import warnings

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import strip_variables
+from ufl.algorithms import extract_coefficients, strip_variables
 
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._solvers.solver import Solver
@@ -35,7 +35,7 @@ def by_axes(fields: Mapping[str, Any], is_vector: Any) -> list[tuple[str, Any]]:
 
 
 class NodalValues:
-    """Evaluates UFL at the nodes of a space, in each cell by itself. Making one is collective."""
+    """Evaluates UFL at the nodes of a space, in each cell by itself. It is all collective."""
 
     def __init__(
         self, space: fem.FunctionSpace, scalars: list[Any], jit_options: dict | None = None
@@ -46,9 +46,12 @@ class NodalValues:
         vector = ufl.as_vector([*scalars, ufl.SpatialCoordinate(mesh)[0]])
         nodes = space.ufl_element().basix_element.points
         self._evaluate = compat.compile_expression(mesh.comm, vector, nodes, jit_options)
+        self._functions = extract_coefficients(vector)
 
     def __call__(self) -> np.ndarray:
         """(scalars, cells, nodes)."""
+        for function in self._functions:  # an assignment by the user leaves the ghosts behind
+            function.x.scatter_forward()
         return np.moveaxis(self._evaluate(self._mesh, self._cells), -1, 0)[:-1]
 
 

@@ -112,7 +112,7 @@ EMBEDDED = (
 TABLEAUX = {
     "ssprk2": Tableau(2, ((1.0,), (1 / 2, 1 / 2))),  # Heun
     "ssprk3": Tableau(3, ((1.0,), (1 / 4, 1 / 4), (1 / 6, 1 / 6, 2 / 3))),  # Shu and Osher
-    "ssprk4": Tableau(4, _ketcheson(), 6),  # Ketcheson's ten stages
+    "ssprk4": Tableau(4, _ketcheson(), 6),  # SSPRK(10,4), SIAM J. Sci. Comput. 30, 2008
     "rk4": Tableau(4, ((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))),
     "rk94": Tableau(4, _NINE_STAGES),
     "rk5": Tableau(5, _FIFTH_ORDER),

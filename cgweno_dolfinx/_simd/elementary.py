@@ -175,7 +175,7 @@ def _ln(builder: Any, x: Any) -> Any:
 
 
 def _pow(builder: Any, x: Any, y: Any) -> Any:
-    """Its relative error is that of y ln x. A base of zero is common, as in a dry medium."""
+    """Its relative error is that of y ln x. A base of zero is common, as ahead of a front."""
     is_zero = builder.and_(_within(builder, x, 0.0, 0.0), _within(builder, y, *_NORMAL))
     is_plain = builder.and_(_within(builder, x, *_NORMAL), _within(builder, y, -1e3, 1e3))
     with _unless(builder, builder.or_(is_zero, is_plain)):

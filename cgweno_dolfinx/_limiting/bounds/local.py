@@ -2,7 +2,8 @@
 
 A cell's bounds are the extremes that can reach it within the step: those of the cells at its
 vertices, as the law changes them on their way, and of what flows in. Where the solution is smooth
-they are relaxed, since a peak may lie between the nodes.
+they are relaxed, since a peak may lie between the nodes; compare Guermond, Nazarov, Popov and Tomas
+(SIAM J. Sci. Comput. 40, 2018).
 """
 
 import numpy as np
