@@ -29,6 +29,8 @@ class Part(enum.Flag):
     SOURCE = enum.auto()
     ALL = FLUX | DIFFUSION | SOURCE
 
+    __hash__ = object.__hash__  # each stage looks up its parts, and Enum's own hash is slow
+
 
 class Face(NamedTuple):
     """Facets, (count, 2); their outward numerical flux; and any vector that grad w tests there.

@@ -127,19 +127,19 @@ class TermBounds:
             bound = self._keep(traits.bound_on(greatest, side.facets))
             self._exchanges.append((cells, factors, bound))
         for side in [] if traits.is_coupled else given:
-            for k, value in enumerate(self._reached(side)):
+            for k, value in enumerate(self._attainable(side)):
                 nodal = self._keep(terms.nodal([value], side.facets))
                 self.inflow.append(Inflow(side, side.facets[:, 0], k, nodal, False))
 
-    def _reached(self, side: Side) -> list[Node]:
+    def _attainable(self, side: Side) -> list[Node]:
         """How far a given flux can take each component at a node; never past its own zero."""
         terms = self._terms
         excess = side.supply + ufl.dot(terms.flux, ufl.FacetNormal(terms.grid.mesh))
         slopes = self._translate(ufl.diff(excess, terms.unknown))[:: terms.width + 1]
         (horizon,) = Translator(terms.u, self.horizon)(self.horizon)
-        reach = horizon * terms.translate(self._uptake)[0]
+        gain = horizon * terms.translate(self._uptake)[0]
         each = zip(states(terms.width), self._translate(excess), slopes, strict=True)
-        return [u + reach * q / graph.apply("max", -slope * reach, 1.0) for u, q, slope in each]
+        return [u + gain * q / graph.apply("max", -slope * gain, 1.0) for u, q, slope in each]
 
     def _find_uptakes(self) -> None:
         """How fast a unit of flux through its facets changes the values of each cell."""

@@ -161,15 +161,27 @@ class CellIntegral:
         self._integrate(*self._arguments(u, result, field, moments, answers))
 
     def _arguments(
-        self, u: Ghosted | None, result: Ghosted | CellVector | None, *others: Ghosted | None
+        self,
+        u: Ghosted | None,
+        result: Ghosted | CellVector | None,
+        field: Ghosted | None,
+        moments: Ghosted | None,
+        answers: Ghosted | None,
     ) -> tuple:
-        field, moments, answers = (_NO_NODES if v is None else v.array for v in others)
         if isinstance(result, CellVector):
             target = volume.Target(_NO_NODES, result.array)
         else:
             target = volume.Target(_NO_NODES if result is None else result.array, _NO_CELLS)
-        values = self._no_u if u is None else u.array
-        return self._cells, self._integrand, values, field, target, moments, answers, self._work
+        return (
+            self._cells,
+            self._integrand,
+            self._no_u if u is None else u.array,
+            _NO_NODES if field is None else field.array,
+            target,
+            _NO_NODES if moments is None else moments.array,
+            _NO_NODES if answers is None else answers.array,
+            self._work,
+        )
 
 
 def weighted_mass(cells: Cells, width: int, weights: np.ndarray | None = None) -> CellIntegral:

@@ -69,7 +69,10 @@ class Pipeline:
             limiter.after_implicit_stages()
 
     def violation(self) -> Violation | None:
-        return next(filter(None, (limiter.violation() for limiter in self.limiters)), None)
+        for limiter in self.limiters:
+            if violation := limiter.violation():
+                return violation
+        return None
 
     def finish(self, step: Step) -> list[BoundaryMass]:
         """Limit the state, and give it to the user's ``u``."""

@@ -40,10 +40,10 @@ class Model:
         self.state, self.terms = state, Terms(law, state, self.complete)
         self.traits = Traits(self.terms)
         self.form = form = self.weak_form()
-        self._outflows = [
-            Outflow(state.grid, side.facets, form.u, form.outside)
-            for side in self.terms.sides_with("outflow")
-        ]
+        sides = self.terms.sides_with("outflow")  # all the outflow is one
+        self._outflow = (
+            Outflow(state.grid, sides[0].facets, form.u, form.outside) if sides else None
+        )
 
     # At set-up, in this order:
 
@@ -82,8 +82,8 @@ class Model:
     def prepare(self, t: float, parts: Part) -> None:
         """Bring up to date what some parts of the form read: the time, and the outflow's state."""
         self.terms.set_time(t)
-        for outflow in self._outflows if Part.FLUX in parts else ():
-            outflow.update()
+        if self._outflow is not None and Part.FLUX in parts:
+            self._outflow.update()
 
     def fields(self) -> dict[str, Any]:
         """The law's fields, as UFL in ``terms.u``."""

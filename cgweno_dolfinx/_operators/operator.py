@@ -31,7 +31,7 @@ class Operator:
         self._reference = model.terms.reference.value
         self._gamma, self._high, self._low = backend.blend
         self._gamma[:] = method != "lo"
-        self._is_capped = False
+        self._is_capped, self._published = False, Ghosted.of(model.state.gamma)
         model.state.grid.changes.subscribe(self._forget_viscosity)
 
     def _forget_viscosity(self) -> None:
@@ -51,7 +51,7 @@ class Operator:
     def publish_gamma(self) -> None:
         """Bring the state's Function ``gamma`` up to date, ghosts included."""
         self._state.grid.set_cells(self._state.gamma, self._gamma)
-        self._state.gamma.x.scatter_forward()
+        self._published.update_ghosts()
 
     def update_viscosity(self, t: float, cap: np.ndarray | None = None) -> None:
         """Compute the high-order and low-order viscosity for the state, neither above ``cap``."""

@@ -96,7 +96,7 @@ class Solver:
 
         An example is ``"the waves in the cell at x = (0.5, 0.25)"``. The wording may change.
         """
-        return self._stepper.limit
+        return self._stepper.limit()
 
     def step(self, dt: float | None = None) -> float:
         """Take one step, of a stable size unless ``dt`` is given, and return its size."""

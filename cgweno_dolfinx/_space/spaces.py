@@ -163,7 +163,8 @@ class WorkingBasis:
 
     def __init__(self, u: fem.Function) -> None:
         self.given = given = u.function_space
-        element = gauss_lobatto(given.mesh.basix_cell(), degree_of(u), is_dg(given))
+        self._is_dg = is_dg(given)
+        element = gauss_lobatto(given.mesh.basix_cell(), degree_of(u), self._is_dg)
         self.space = fem.functionspace(given.mesh, element)
         theirs, ours = (space.ufl_element().basix_element for space in (given, self.space))
         self.to_nodal = theirs.tabulate(0, ours.points)[0, :, :, 0]
@@ -202,7 +203,7 @@ class WorkingBasis:
         if self.is_same:
             common = min(len(source.array), len(target.array))
             target.array[:common] = source.array[:common]
-            if is_dg(self.space):  # ours may have the ghosts of ``InteriorFacets``
+            if self._is_dg:  # ours may have the ghosts of ``InteriorFacets``
                 target.update_ghosts()
             return
         for theirs, ours in zip(source.array.T, target.array.T, strict=True):

@@ -1,6 +1,7 @@
 """Checks that a law's terms agree with one another, and that a run has not blown up."""
 
 import math
+import operator
 
 import numpy as np
 import ufl
@@ -25,12 +26,13 @@ def check_numerical_flux(terms: Terms, t: float) -> None:
         return
     direction = _OBLIQUE[: grid.dim] / np.linalg.norm(_OBLIQUE[: grid.dim])
     n = ufl.as_vector(direction.tolist())
-    given, exact = ufl.replace(terms.between(terms.u), {normal: n}), ufl.dot(terms.flux, n)
-    if extract_type(given, ufl.classes.GeometricFacetQuantity) or not terms.can_translate(
-        given - exact
-    ):
+    given = ufl.replace(terms.numerical_flux, {terms.read.outside: terms.u, normal: n})
+    exact = ufl.dot(terms.flux, n)
+    is_known = terms.can_translate(given) and terms.can_translate(exact)
+    if not is_known or extract_type(given, ufl.classes.GeometricFacetQuantity):
         return
-    hulls = terms.nodal(terms.translate(given - exact) + terms.translate(exact)).hull(t)
+    differences = map(operator.sub, terms.translate(given), terms.translate(exact))
+    hulls = terms.nodal([*differences, *terms.translate(exact)]).hull(t)
     own = np.maximum(-hulls[:, 0], hulls[:, 1])
     errors, sizes = np.reshape(maxima(grid.comm, *own), (2, -1))
     # A flux that vanishes everywhere gives no scale for round-off.

@@ -1,6 +1,7 @@
 """The length of a step: the least of some named limits."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from cgweno_dolfinx._stepping.tuning import ERROR_CONTROL, STEP_CONTROL
 ROUNDING = 1e-9  # of a step: one that is this near another is the same
 _MOST_STEPS = 1e14  # a run that would need more is stuck
 _MOST_LAYERS = 2.0  # in those of a stable step: local bounds look no further in an unstable one
+_LENGTH = operator.attrgetter("dt")
 
 
 class Limit(NamedTuple):
@@ -252,7 +254,7 @@ class Controller:
 
 
 def _least(*limits: Limit) -> Limit:
-    return min(limits, key=lambda limit: limit.dt)
+    return min(limits, key=_LENGTH)
 
 
 def _part_of_run(span: float, reason: str, steps: int = STEP_CONTROL.least_steps) -> Limit:

@@ -34,17 +34,13 @@ _LEAST_SCALE = 1e-6  # of the greatest component: the size of one that is nothin
 
 
 class Stepper:
-    """Advances the state of a run. The last two arguments are for stiff steps.
-
-    Attributes:
-        limit: In words, what limited the last step.
-    """
+    """Advances the state of a run. The last two arguments are for stiff steps."""
 
     def __init__(
         self, setup: Setup, tableau: Tableau, wanted: Mode | None, options: Mapping[str, Any]
     ) -> None:
         self._setup, self._state, self._operator = setup, setup.state, setup.operator
-        self.tableau, self._options, self.limit = tableau, options, "no step has been taken"
+        self.tableau, self._options = tableau, options
         self._modes = ModeSelector(setup, tableau, wanted)
         self._estimator = StepEstimator(setup, tableau, self._modes.may_be_implicit)
         self._controller = Controller(setup, self._estimator, self._modes)
@@ -103,8 +99,16 @@ class Stepper:
         if plan.dt == remaining:
             clock.land(stop)
         clock.steps += 1
-        self._last_plan, self.limit = plan, plan.cause or self._estimator.cause(plan.estimate)
+        if plan.cause is None and self._state.grid.comm.size > 1:
+            plan = plan._replace(cause=self._estimator.cause(plan.estimate))
+        self._last_plan = plan
         return plan.dt
+
+    def limit(self) -> str:
+        """In words, what limited the last step. Several ranks have agreed on that already."""
+        if self._last_plan is None:
+            return "no step has been taken"
+        return self._last_plan.cause or self._estimator.cause(self._last_plan.estimate)
 
     def median_step(self) -> float:
         """The step that the median cell would have allowed for the last; zero if unknown."""

@@ -47,6 +47,8 @@ class FixedBounds(Limiter):
     def _check(self, what: str, ranges: Ranges) -> None:
         """Raise if a range leaves its bounds by more than round-off."""
         for k, ((least, most), (low, high)) in enumerate(zip(ranges, self._bounds, strict=True)):
+            if low <= least and most <= high:
+                continue
             sizes = (abs(value) for value in (least, most, low, high) if abs(value) < math.inf)
             slack = 1e-12 * max(sizes, default=0.0)
             if least < low - slack or most > high + slack:
