@@ -120,10 +120,10 @@ def test_cache_survives_a_killed_compilation_and_ranks_that_compile_at_once(fold
     cache = {"XDG_CACHE_HOME": str(folder)}
     words, environment = command("-c", SMALL_RUN)
     with subprocess.Popen(words, env=environment | cache, start_new_session=True) as process:
-        while process.poll() is None and not list(folder.glob("cgweno/forms/*.c")):
+        while process.poll() is None and not list(folder.glob("cgweno/forms/*/*.c")):
             time.sleep(0.005)
         os.killpg(process.pid, signal.SIGKILL)
-    assert not list(folder.glob("cgweno/forms/*.c.cached"))
+    assert not list(folder.glob("cgweno/forms/*/*.c.cached"))
     launch("-c", SMALL_RUN, ranks=2, env=cache)
 
     def compiled():

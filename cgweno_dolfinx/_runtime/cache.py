@@ -62,8 +62,9 @@ def mark_used(folder: Path) -> None:
         os.utime(folder)
 
 
+@functools.cache
 def prune(directory: Path) -> None:
-    """Delete the folders in ``directory`` that nothing has used for a month."""
+    """Delete the folders in ``directory`` that nothing has used for a month, once a process."""
     for folder in directory.iterdir():
         with suppress(OSError):  # another process may be pruning too
             if time.time() - folder.stat().st_mtime > _KEPT_UNUSED:
@@ -71,19 +72,23 @@ def prune(directory: Path) -> None:
 
 
 @contextmanager
-def form_cache(tidy: bool) -> Iterator[Path]:
-    """The folder for FFCx. One rank passes ``tidy``, and clears up after killed compilations.
+def form_cache(signature: str, tidy: bool) -> Iterator[Path]:
+    """A form's folder. One rank passes ``tidy``, and clears up after killed compilations.
 
     FFCx takes a ``.c`` file without its ``.c.cached`` for a compilation in progress, and waits for
-    it until it times out. Under the lock no compilation is in progress.
+    it until it times out. Under the lock no compilation is in progress. Each form has a lock of its
+    own, so that runs which share the cache do not wait for one another.
     """
-    directory = cache_directory() / "forms"
+    directory = cache_directory() / "forms" / signature[:24]
     if not tidy:
         yield directory
         return
     with locked(directory) as held:
+        mark_used(directory)
         names = set(os.listdir(directory)) if held else set()
         for name in names:
             if name.endswith(".c") and f"{name}.cached" not in names:
                 (directory / name).unlink(missing_ok=True)
         yield directory
+    if names == {"lock"}:  # the form is new, so the cache has grown
+        prune(directory.parent)

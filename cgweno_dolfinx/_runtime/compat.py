@@ -13,6 +13,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from ffcx.naming import compute_signature
 
 from cgweno_dolfinx._runtime.cache import form_cache
 
@@ -35,12 +36,24 @@ def original_cell_indices(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
         return np.empty(0, dtype=np.int64)
 
 
-def ghosting_partitioner() -> Callable:
-    """A cell partitioner that gives each rank the cells across its facets as ghosts."""
+def ghosting_partitioner(total_cells: int) -> Callable:
+    """A cell partitioner that gives each rank the cells across its facets as ghosts.
+
+    The default of some builds, conda-forge's among them, is ParMETIS. It fails on one rank, and
+    leaves the others waiting, if that rank's cells have no neighbours. So SCOTCH is preferred.
+    """
+    if hasattr(dolfinx.graph, "partitioner_scotch"):
+        method = [dolfinx.graph.partitioner_scotch()]
+    else:
+        method = [_to_first_rank] if total_cells == 1 else []
     cells_per_facet = (2,) if VERSION >= (0, 11) else ()
     return dolfinx.mesh.create_cell_partitioner(
-        dolfinx.mesh.GhostMode.shared_facet, *cells_per_facet
+        *method, dolfinx.mesh.GhostMode.shared_facet, *cells_per_facet
     )
+
+
+def _to_first_rank(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
+    return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((graph.num_nodes, 1), dtype=np.int32))
 
 
 def index_map(comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> Any:
@@ -105,10 +118,10 @@ def create_mesh(
     comm: MPI.Comm, element: Any, cells: np.ndarray, points: np.ndarray
 ) -> dolfinx.mesh.Mesh:
     """A mesh with ghost cells, from each rank's share of the cells and the points."""
-    domain = ufl.Mesh(element)
+    domain, partitioner = ufl.Mesh(element), ghosting_partitioner(comm.allreduce(len(cells)))
     if VERSION >= (0, 10):
-        return dolfinx.mesh.create_mesh(comm, cells, domain, points, ghosting_partitioner())
-    return dolfinx.mesh.create_mesh(comm, cells, points, domain, ghosting_partitioner())
+        return dolfinx.mesh.create_mesh(comm, cells, domain, points, partitioner)
+    return dolfinx.mesh.create_mesh(comm, cells, points, domain, partitioner)
 
 
 def tags_fit(tags: Any, mesh: dolfinx.mesh.Mesh) -> bool:
@@ -132,7 +145,7 @@ def coordinate_element(cell: str, degree: int = 1, gdim: int | None = None) -> A
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, jit_options: dict | None = None) -> fem.Form:
     """``fem.form``, with a cache that survives killed runs and read-only home folders."""
-    with form_cache(tidy=comm.rank == 0) as directory:
+    with form_cache(compute_signature([form], ""), tidy=comm.rank == 0) as directory:
         return fem.form(form, jit_options={"cache_dir": directory, **(jit_options or {})})
 
 
@@ -140,7 +153,8 @@ def compile_expression(
     comm: MPI.Comm, expression: Any, points: np.ndarray, jit_options: dict | None = None
 ) -> Callable[[dolfinx.mesh.Mesh, np.ndarray], np.ndarray]:
     """A function of (mesh, cells) that gives a UFL vector's values, (cells, points, length)."""
-    with form_cache(tidy=comm.rank == 0) as directory:
+    signature = compute_signature([(expression, points)], "")
+    with form_cache(signature, tidy=comm.rank == 0) as directory:
         options = {"cache_dir": directory, **(jit_options or {})}
         compiled = fem.Expression(expression, points, comm=comm, jit_options=options)
 
