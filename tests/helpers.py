@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,6 +24,7 @@ from cgweno_dolfinx._simd.tape import run
 from cgweno_dolfinx._space.norms import Sampler
 from cgweno_dolfinx._space.spaces import blocked
 from cgweno_dolfinx._space.vectors import Ghosted
+from time_limit import seconds_left
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -230,7 +232,7 @@ def command(*arguments, ranks=1):
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests"), os.getenv("PYTHONPATH")])),
         # There may be more ranks than cores.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -240,15 +242,18 @@ def command(*arguments, ranks=1):
 
 def launch(*arguments, ranks=1, cwd=None, check=True, env=None, timeout=500):
     words, environment = command(*arguments, ranks=ranks)
-    result = subprocess.run(
-        words,
-        cwd=cwd,
-        env=environment | (env or {}),
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        timeout=timeout,
-    )
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    environment |= env or {}
+    with subprocess.Popen(words, cwd=cwd, env=environment, text=True, **streams) as process:
+        try:  # the test's own time limit would leave the processes running
+            output = process.communicate(timeout=min(timeout, seconds_left() - 20))
+        except BaseException:
+            process.terminate()  # a launcher passes this on to its ranks
+            with suppress(subprocess.TimeoutExpired):
+                print(*process.communicate(timeout=10))
+            process.kill()
+            raise
+    result = subprocess.CompletedProcess(words, process.returncode, *output)
     assert not check or result.returncode == 0, result.stdout[-6000:] + result.stderr[-3000:]
     return result
 

@@ -70,6 +70,7 @@ def order(meshes, degree, diffusivity, scheme):
     return np.log2(errors[0] / errors[1])
 
 
+@pytest.mark.pairwise
 @elements(("interval", 3), ("triangle", 2), cells=CELLS[:3], degrees=(1, 2, 3))
 @pytest.mark.parametrize("preset", mostly_slow(PRESETS, fast=["sharp"]))
 @pytest.mark.parametrize("size", mostly_slow([0.01, 1.0], fast=[1.0]))
@@ -95,6 +96,7 @@ def test_order_on_curved_cells(kind, cell):
     assert order([curved(box(cell, n)) for n in (8, 16)], 2, diffusivity, Scheme()) > 2.75
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("degree", mostly_slow([1, 2, 3, 4], fast=[3]))
 @pytest.mark.parametrize("preset", mostly_slow(PRESETS, fast=["sharp"]))
 @pytest.mark.parametrize("stepping", mostly_slow(["auto", "implicit"], fast=["auto"]))
@@ -144,6 +146,7 @@ def test_a_wall_that_absorbs_raises_nothing_in_implicit_steps(source):
     assert 0 < least < 0.05 and most < 1.001
 
 
+@pytest.mark.pairwise
 @elements(("triangle", 2), cells=("triangle", "quadrilateral"), degrees=(1, 2, 3))
 @pytest.mark.parametrize("diffusivity", mostly_slow([1e-4, 1e-2, 1.0], fast=[1e-2]))
 def test_hot_and_cold_walls_make_no_ripples(cell, degree, diffusivity):
@@ -158,6 +161,7 @@ def test_hot_and_cold_walls_make_no_ripples(cell, degree, diffusivity):
     assert solver.steps < 200 or diffusivity < 1  # else explicit steps may be cheaper
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @elements(("quadrilateral", 3), cells=("interval", "triangle", "quadrilateral"), degrees=(2, 3))
 @spaces()
@@ -196,6 +200,7 @@ def test_a_given_flux_is_all_that_enters(preset):
     assert extremes(u) == pytest.approx((0, 3), abs=0.03)
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("backend", "stepping", "preset"),

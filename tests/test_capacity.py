@@ -51,6 +51,7 @@ def test_a_number_slows_everything_alike(scheme):
     assert distance(slow, plain) < 1e-9
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @elements(("triangle", 2), ("quadrilateral", 3), degrees=(1, 2, 3))
 @pytest.mark.parametrize("kind", mostly_slow(["jumps", "smooth"], fast=["jumps"]))
@@ -64,6 +65,7 @@ def test_the_limiters_conserve_the_stored_mass(cell, degree, kind):
     assert extremes(u)[0] >= 0 and extremes(u)[1] <= 1
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("cell", "shape", "preset", "diffusivity"),
@@ -124,6 +126,7 @@ def test_a_change_between_steps_is_as_a_new_solver(kind, diffusivity):
     assert integrals(stepped(solver).u, c) == pytest.approx(before, rel=1e-12)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("preset", PRESETS)
 @elements(("quadrilateral", 2), cells=("interval", "triangle", "quadrilateral"), degrees=(1, 2, 3))
 def test_order_up_to_the_axis(cell, degree, preset):
@@ -165,6 +168,7 @@ def test_a_ring_vortex_carries_a_jump_along_the_axis(cell, degree):
     assert extremes(u) == pytest.approx((0, 1), abs=0.01)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("preset", mostly_slow(PRESETS, fast=["sharp"]))
 @pytest.mark.parametrize("cell", mostly_slow(["triangle", "quadrilateral"], fast=["triangle"]))
 @pytest.mark.parametrize("stepping", mostly_slow(["explicit", "implicit", "split"], ["implicit"]))

@@ -78,6 +78,7 @@ def assert_squeezing_changes_nothing(make_mesh, degree, make_law, angle=0.0):
     assert thin.step() == pytest.approx(usual.step(), rel=2e-2 if angle else 1e-6)
 
 
+@pytest.mark.pairwise
 @elements(("quadrilateral", 2), ("triangle", 1), ("hexahedron", 2), cells=CELLS[1:])
 @pytest.mark.parametrize("regular", [True, False])
 def test_a_squeezed_problem_is_the_same_problem(cell, degree, regular):
@@ -127,6 +128,7 @@ def test_thin_layers_along_the_flow_do_not_cut_the_step():
     assert steps[1] > 0.7 * steps[0]
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize(
     ("cell", "degree", "diffusivity"),
     mostly_slow(
@@ -178,6 +180,7 @@ def test_linear_solutions_are_exact_on_twisted_cells(cell, degree, as_function):
     assert_linear_solution_is_exact(mesh, degree, velocity, Scheme.sharp())
 
 
+@pytest.mark.pairwise
 @elements(("quadrilateral", 2), ("triangle", 3), cells=CELLS[1:], degrees=(2, 3, 4))
 @pytest.mark.parametrize("as_function", mostly_slow([False, True], fast=[False]))
 def test_linear_solutions_are_exact_on_curved_cells(cell, degree, as_function):
@@ -204,6 +207,7 @@ def test_a_solenoidal_function_keeps_a_constant(cell, degree, bend):
     assert extremes(u) == pytest.approx((1, 1), abs=1e-12)
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @elements(("hexahedron", 2), cells=CELLS[1:], degrees=(1, 2, 3))
 @pytest.mark.parametrize(

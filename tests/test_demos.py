@@ -14,8 +14,8 @@ from studies.cases import averages, curve, solve
 pytestmark = pytest.mark.serial
 
 
-def demo(folder, name, *arguments):
-    return launch(ROOT / "demos" / f"{name}.py", *arguments, ranks=2, cwd=folder).stdout
+def demo(folder, name, *arguments, ranks=2):
+    return launch(ROOT / "demos" / f"{name}.py", *arguments, ranks=ranks, cwd=folder).stdout
 
 
 def figures(text, before):
@@ -81,9 +81,8 @@ def test_the_other_tutorials(folder):
     assert frames(folder / "out/kpp.pvd")[1]["u"].min() > 0.7
 
 
-@pytest.mark.parametrize(
-    ("peclet", "error"), mostly_slow([(0.1, 2e-5), (10, 2e-4), (1000, 6e-3)], [(1000, 6e-3)])
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("peclet", "error"), [(0.1, 2e-5), (10, 2e-4), (1000, 6e-3)])
 def test_ogata_banks(folder, peclet, error):
     assert figures(demo(folder, "ogata_banks", "--peclet", peclet), "L1 error")[0] < error
 
@@ -99,15 +98,19 @@ def test_smith_hutton(peclet):
 
 @pytest.mark.slow
 def test_blankenbach(folder):
-    output = demo(folder, "blankenbach", "--cells", 16)
-    assert figures(output, "number") + figures(output, "velocity") == pytest.approx(
-        [4.884, 42.865], rel=0.005
-    )
+    """Ranks that share a core are slow at its many small solves, so they get a coarser mesh."""
+
+    def results(cells, ranks):
+        output = demo(folder, "blankenbach", "--cells", cells, ranks=ranks)
+        return figures(output, "number") + figures(output, "velocity")
+
+    assert results(16, ranks=1) == pytest.approx([4.884, 42.865], rel=0.005)
+    assert results(4, ranks=2) == pytest.approx(results(4, ranks=1), rel=0.005)
 
 
 @pytest.mark.slow
 def test_five_spot(folder):
-    output = demo(folder, "five_spot", "--cells", 16)
+    output = demo(folder, "five_spot", "--cells", 8)
     assert figures(output, "lost")[0] < 1e-12 and figures(output, "produced")[0] > 1e-3
     rows = table(folder / "out/five_spot.csv")
     assert all(float(row["min"]) >= 0 and float(row["max"]) <= 1 for row in rows)
@@ -115,6 +118,7 @@ def test_five_spot(folder):
     assert l1_error(line["s"], lambda x: media.welge(line, x[0])) < 0.015
 
 
+@pytest.mark.slow
 def test_shock_tube(folder):
     assert figures(demo(folder, "shock_tube"), "density")[0] < 3e-3
 

@@ -252,6 +252,7 @@ def scaled(u, size, shift):
 SCALES = [(1e-9, 0.0), (1e-5, 0.0), (1e7, 0.0), (100.0, 5e6)]
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize(("size", "shift"), mostly_slow(SCALES, fast=SCALES[:1]))
 @pytest.mark.parametrize("cell", mostly_slow(CELLS, fast=["triangle"]))
 @pytest.mark.parametrize("backend", mostly_slow(["kernels", "forms"], fast=["kernels"]))

@@ -71,6 +71,7 @@ def order(meshes, degree, law, exact, scheme, t_end=0.1, **options):
     return mesh.topology.dim * np.log(errors[0] / errors[1]) / np.log(counts[1] / counts[0])
 
 
+@pytest.mark.pairwise
 @elements(("interval", 4), ("quadrilateral", 2), ("triangle", 3))
 @pytest.mark.parametrize("preset", mostly_slow(PRESETS, fast=["sharp"]))
 def test_order(cell, degree, preset):
@@ -94,6 +95,7 @@ def steepening(t):
     return values
 
 
+@pytest.mark.pairwise
 @elements(("triangle", 2), cells=CELLS[1:3])
 @pytest.mark.parametrize("bend", mostly_slow(["jittered", "curved"], fast=["curved"]))
 def test_order_of_a_nonlinear_law_on_irregular_cells(cell, degree, bend):
@@ -111,6 +113,7 @@ def test_order_on_gmsh_triangles(degree):
     assert order(meshes, degree, law, lambda t: wave(2, t), Scheme.sharp()) > degree + 0.5
 
 
+@pytest.mark.pairwise
 @elements(("interval", 3), ("triangle", 2), cells=CELLS[:3], degrees=(1, 2, 3))
 @pytest.mark.parametrize("stepping", ["explicit", "implicit"])
 def test_order_with_diffusion(cell, degree, stepping):

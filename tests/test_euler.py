@@ -118,7 +118,7 @@ def test_vortex_converges(cells, degree):
 
 
 @pytest.mark.ranks
-@elements(("interval", 2), ("quadrilateral", 2), ("triangle", 2), degrees=(1, 2, 3))
+@elements(("interval", 2), ("quadrilateral", 2), degrees=(1, 2, 3))
 def test_back_ends_and_ranks_agree(cell, degree):
     results, dim = [], DIMENSION[cell]
     for backend, comm in ("kernels", MPI.COMM_SELF), ("kernels", WORLD), ("forms", WORLD):

@@ -60,6 +60,7 @@ def nested_discs(x, dim):
     return 0.3 + 0.3 * (radius < 0.351) + 0.2 * (radius < 0.181)
 
 
+@pytest.mark.pairwise
 @elements(("triangle", 1), ("quadrilateral", 3), ("tetrahedron", 2), ("hexahedron", 1))
 @pytest.mark.parametrize("bounds", mostly_slow([None, [0, 1]], fast=[None]))
 @spaces()

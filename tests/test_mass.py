@@ -56,6 +56,7 @@ def test_many_sweeps_are_exact_on_any_mesh(cell, degree):
     assert abs(swept.array - solved.array).max() < 1e-11 * abs(solved.array).max()
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("diffusivity", [None, 0.02])
 @elements(("triangle", 3), cells=SIMPLICES)
 def test_a_few_sweeps_are_as_accurate_as_a_solve(cell, degree, diffusivity):
@@ -85,6 +86,7 @@ def test_a_few_sweeps_keep_mass_and_linear_solutions(cell, degree):
     assert l1_error(u, lambda x: plane(x, 0.05)) < 1e-12
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize("diffusivity", [None, 0.002])

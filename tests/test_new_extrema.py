@@ -86,6 +86,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[1, 4]))
 @pytest.mark.parametrize("name", CHANGES)
 @spaces()
@@ -110,6 +111,7 @@ def assert_clean(u, exact, overshoot=0.005):
     assert l1_error(u, lambda x: exact(x[0])) < 0.012 * variation(right)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[1, 3]))
 @pytest.mark.parametrize("name", CHANGES)
 @spaces()
@@ -143,6 +145,7 @@ FRONTS = {
 }
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @pytest.mark.parametrize("degree", mostly_slow(DEGREES, fast=[2]))
 @pytest.mark.parametrize("name", FRONTS)
@@ -171,6 +174,7 @@ def test_an_inflow_value_counts_only_where_the_flow_enters():
     assert range_over(law, u, 0.7) == pytest.approx((0.3, 0.7), abs=1e-4)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("degree", mostly_slow([1, 3], fast=[1]))
 @pytest.mark.parametrize("power", [1, 2])
 @spaces()

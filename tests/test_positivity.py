@@ -34,6 +34,7 @@ def least(u):
     return [value_range(WORLD, values)[0] for values in (columns(u)[0], pressure(u))]
 
 
+@pytest.mark.pairwise
 @elements(("interval", 3), ("triangle", 1), ("quadrilateral", 2), degrees=(1, 2, 3))
 @pytest.mark.parametrize(
     "preset",

@@ -69,6 +69,7 @@ def swirling(x, t):
     return ufl.as_vector([stream.dx(1), -stream.dx(0), 0.3][: len(x)])
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("scheme", [Scheme(), Scheme.sharp()], ids=["published", "sharp"])
 @pytest.mark.parametrize("velocity", [rotating, swirling])
 @pytest.mark.parametrize("cell", mostly_slow(CELLS[1:], fast=["quadrilateral"]))

@@ -1,5 +1,6 @@
 """The number of ranks changes nothing."""
 
+import math
 import re
 
 from mpi4py import MPI
@@ -32,7 +33,7 @@ needs_ranks = pytest.mark.skipif(WORLD.size == 1, reason="compares several ranks
 
 
 def assert_pass_in_parallel(ranks, *selection):
-    options = "-q", "-x", "-p", "no:cacheprovider", *selection
+    options = "-q", "-x", "-n", "0", "-p", "no:cacheprovider", *selection
     assert " passed" in launch("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2000).stdout
 
 
@@ -44,14 +45,19 @@ def test_schemes_restarts_and_failures_on_two_ranks():
     assert_pass_in_parallel(2, "-m", "ranks and not slow", *files)
 
 
+MARKED = [
+    p for p in sorted(ROOT.glob("tests/test_*.py")) if re.search(r"mark\.ranks\b", p.read_text())
+]
+# Several files share the start of a job; but MPICH has only 2,048 communicators for their meshes.
+JOBS = math.ceil(len(MARKED) / 8)
+
+
 @pytest.mark.slow
 @pytest.mark.serial
+@pytest.mark.parametrize("job", range(JOBS))
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_marked_tests_pass_in_parallel(ranks):
-    """A process for each file, since MPICH has only 2,048 communicators for all their meshes."""
-    for path in sorted(ROOT.glob("tests/test_*.py")):
-        if re.search(r"mark\.ranks\b", path.read_text()):
-            assert_pass_in_parallel(ranks, "-m", "ranks", path)
+def test_marked_tests_pass_in_parallel(ranks, job):
+    assert_pass_in_parallel(ranks, "-m", "ranks", "--dealt-to", ranks, *MARKED[job::JOBS])
 
 
 def assert_ranks_agree(make_mesh, degree, law, scheme, backend="auto"):
@@ -64,6 +70,7 @@ def assert_ranks_agree(make_mesh, degree, law, scheme, backend="auto"):
     assert distance(many.gamma, one.gamma) < 1e-4
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @needs_ranks
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -126,3 +133,12 @@ def test_ranks_without_cells(cell, backend):
     law, scheme = burgers(DIMENSION[cell], inflow=0.5), Scheme(bounds=(0, 1), stencil="barycenter")
     assert_ranks_agree(lambda comm: box(cell, 1, False, comm), 2, law, scheme, backend)
     assert_ranks_agree(lambda comm: box(cell, 1, False, comm), 2, law, Scheme.sharp(), backend)
+
+
+@pytest.mark.ranks
+@needs_ranks
+@pytest.mark.parametrize("cells", [1, 2, 12])
+def test_a_build_without_scotch(cells, monkeypatch):
+    monkeypatch.delattr(dolfinx.graph, "partitioner_scotch", raising=False)
+    law = burgers(1, inflow=0.5)
+    assert_ranks_agree(lambda comm: box("interval", cells, False, comm), 2, law, Scheme())

@@ -122,13 +122,17 @@ def test_a_source_that_nothing_carries_away_is_no_success():
         solve_steady(law, function(box("interval"), 1, 0.0), rtol=1e-3)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize(
     ("cell", "degree"),
     mostly_slow(
         [(c, p) for c in ("quadrilateral", "triangle") for p in (3, 4)], [("quadrilateral", 3)]
     ),
 )
-@pytest.mark.parametrize(("scheme", "ripple"), [(Scheme(), 0.06), (Scheme.sharp(), 2e-3)])
+@pytest.mark.parametrize(
+    ("scheme", "ripple"),
+    [pytest.param(Scheme(), 0.06, marks=pytest.mark.slow), (Scheme.sharp(), 2e-3)],
+)
 def test_layers_of_high_degree_converge(cell, degree, scheme, ripple):
     """On triangles, the mean gamma of ``Scheme()`` can leave a hump, as round-off decides."""
     ripple = ripple if cell == "triangle" else min(ripple, 5e-3)

@@ -68,6 +68,7 @@ def test_order_in_time(stepping, least):
     assert np.log2(coarse / fine) > least
 
 
+@pytest.mark.pairwise
 @elements(("quadrilateral", 3), ("triangle", 2), degrees=(2, 3))
 @pytest.mark.parametrize("preset", mostly_slow(PRESETS, fast=["sharp"]))
 def test_diffusion_does_not_set_the_step(cell, degree, preset):

@@ -171,6 +171,8 @@ def fail(solver):
 
 
 def resident_megabytes():
+    if not Path("/proc/self/statm").exists():
+        pytest.skip("reads the memory in use from Linux's /proc")
     gc.collect()
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 

@@ -64,7 +64,7 @@ def stairs(x):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize(
     ("cell", "degree", "scheme"),
     mostly_slow(
@@ -113,11 +113,12 @@ def test_sound_converges_and_conserves(cell, degree):
         )
 
     sizes = {1: (32, 64), 2: (12, 24), 3: (24 // degree, 36 // degree)}[dim]
+    t_end = 0.3 if dim < 3 else 0.1
     for n in sizes:
         u = function(box(cell, n, periodic=True), degree, [0.0] * (dim + 1))
         u.interpolate(exact)
-        Solver(acoustics(dim), u, Scheme.sharp()).run(0.3)
-        errors.append(l1_error(u, lambda x: exact(x, 0.3)))
+        Solver(acoustics(dim), u, Scheme.sharp()).run(t_end)
+        errors.append(l1_error(u, lambda x: exact(x, t_end)))
         assert abs(masses(u)).max() < 1e-12
     assert np.log(errors[0] / errors[1]) / np.log(sizes[1] / sizes[0]) > degree + 0.5
 

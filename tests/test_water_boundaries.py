@@ -52,6 +52,7 @@ def test_a_dry_river_fills_from_both_ends_and_finds_its_normal_depth(basis):
     assert greatest(columns(u).T - [depth, 2]) < 1e-3
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @elements(("interval", 2, CG), ("triangle", 2, "DG"))
 def test_a_river_keeps_its_normal_depth_through_an_outflow(cell, degree, basis):

@@ -32,12 +32,14 @@ def assert_at_rest(solver, steps=30):
     assert greatest(solver.u.x.array - before) < 1e-12
 
 
+@pytest.mark.pairwise
 @pytest.mark.ranks
 @elements(("interval", 3, CG), ("triangle", 1, CG), ("quadrilateral", 2, CG), ("triangle", 2, "DG"))
 def test_a_lake_with_islands_stays_at_rest(cell, degree, basis):
     assert_at_rest(flood(jittered(box(cell, 10), 10), degree, basis, 0.02))
 
 
+@pytest.mark.pairwise
 @pytest.mark.slow
 @pytest.mark.parametrize(("cell", "degree", "basis"), [case for case in ELEMENTS if case[1] > 1])
 @pytest.mark.parametrize("waves", [1, 12])
