@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from dataclasses import asdict
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from cgweno_dolfinx import Checkpoint, Monitor, Scheme, Solver, VTKOutput, l1_error
+from cgweno_dolfinx._space.state import Clock
 from helpers import (
     CELLS,
     DIMENSION,
@@ -136,3 +138,23 @@ def test_format_1_opens():
     assert (solver.t, solver.steps, solver.stages) == (0.25, 7, 70)
     assert l1_error(solver.u, lambda x: x[0] ** 3 + x[0] * x[1] ** 2) < 1e-14
     assert l1_error(solver._state.initial, lambda x: 1 + x[1]) < 1e-14
+
+
+def test_format_2_opens():
+    """The file holds two components in DG, and a clock that has watched one tag."""
+    solver = Solver(drift(2), function(box("quadrilateral", 2), 2, [0.0, 0.0], "DG"))
+    Checkpoint(ROOT / "tests/data/format2.chk").restore(solver)
+    times = {"t": 0.25, "origin": 0.125, "previous_step": 0.01, "accurate_step": 0.02}
+    assert solver._state.clock == Clock(steps=7, stages=70, crossed={"left": [0.5, 1.5]}, **times)
+    assert l1_error(solver.u, lambda x: [x[0] ** 2 * x[1], 3 - x[0]]) < 1e-14
+    assert l1_error(solver._state.initial, lambda x: [1 + x[1], 2 + 0 * x[1]]) < 1e-14
+
+
+def test_all_of_the_clock_is_kept(folder):
+    clock = Clock(0.5, 3, 30, 0.1, 0.25, 0.2, 1e-3, {"right": [2.0]}, True)
+    assert all(value != getattr(Clock(), name) for name, value in asdict(clock).items())
+    saved, restored = (Solver(drift(1), function(box("interval"), 2, rough)) for _ in range(2))
+    saved._state.clock = clock
+    Checkpoint(folder / "run.chk")(saved)
+    Checkpoint(folder / "run.chk").restore(restored)
+    assert restored._state.clock == clock

@@ -11,6 +11,7 @@ from dolfinx import fem
 from scipy.spatial import Delaunay
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, create_box, l1_error
+from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._mass.sparse import SparseMass
 from cgweno_dolfinx._mass.swept import SweptMass
 from cgweno_dolfinx._space.discretization import Discretization
@@ -51,8 +52,8 @@ def test_many_sweeps_are_exact_on_any_mesh(cell, degree):
     swept, solved = grid.vector(2), grid.vector(2)
     noise = np.random.default_rng(0).normal(size=swept.array.shape)
     swept.array[:] = solved.array[:] = noise * grid.assemble(grid.volumes[:, None]).array
-    SweptMass(Measure(grid), is_exact=True).solve(swept, 0)
-    SparseMass(Measure(grid), {"ksp_type": "preonly", "pc_type": "lu"}).solve(solved, 0)
+    SweptMass(Measure(grid), is_exact=True).solve(swept, Purpose.SET_UP)
+    SparseMass(Measure(grid), {"ksp_type": "preonly", "pc_type": "lu"}).solve(solved, Purpose.SET_UP)
     assert abs(swept.array - solved.array).max() < 1e-11 * abs(solved.array).max()
 
 
