@@ -242,7 +242,7 @@ def _boundary_flux(traits: Traits, side: Side) -> Any:
         if traits.is_coupled:
             warnings.warn(
                 "the walls let no component cross, so they do not reflect the waves of a coupled "
-                "system; for that, give wall_flux(u, n)",
+                "system; for that, give wall_flux(u, n), or the mirror image of u as the inflow",
                 stacklevel=2,
             )
         return ufl.zero(*terms.u.ufl_shape) if traits.is_advective else -offset

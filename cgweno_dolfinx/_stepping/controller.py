@@ -169,8 +169,8 @@ class Controller:
             limits.append(_part_of_run(span, "one component may drive the source of another"))
         elif self._has_data and stable > STEP_CONTROL.least_steps * span:
             is_first = self._state.clock.previous_step == math.inf
-            steps = STEP_CONTROL.least_steps_at_first if is_first else STEP_CONTROL.least_steps
-            limits.append(_part_of_run(span, "all is at rest until the law's data change", steps))
+            reason = "all is at rest until the law's data change"
+            limits.append(_part_of_run(span, reason, is_first))
         if self._is_gradual:
             limits.append(Limit(STEP_CONTROL.growth * previous, "the growth from the step before"))
         return _least(*limits)
@@ -257,7 +257,8 @@ def _least(*limits: Limit) -> Limit:
     return min(limits, key=_LENGTH)
 
 
-def _part_of_run(span: float, reason: str, steps: int = STEP_CONTROL.least_steps) -> Limit:
+def _part_of_run(span: float, reason: str, is_first: bool = False) -> Limit:
+    steps = STEP_CONTROL.least_steps_at_first if is_first else STEP_CONTROL.least_steps
     return Limit(span / steps, f"1/{steps} of the run, as {reason}")
 
 
