@@ -51,6 +51,11 @@ def pytest_configure(config):
     os.environ["XDG_CONFIG_HOME"] = str(home)
 
 
+def pytest_collectstart():
+    """The wheel's DOLFINx finds its MPI library only after this import."""
+    from mpi4py import MPI  # noqa: F401
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_xdist_auto_num_workers():
     """None under mpirun. Beyond a few, they only wait for the same kernels to compile."""
