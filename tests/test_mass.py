@@ -53,7 +53,9 @@ def test_many_sweeps_are_exact_on_any_mesh(cell, degree):
     noise = np.random.default_rng(0).normal(size=swept.array.shape)
     swept.array[:] = solved.array[:] = noise * grid.assemble(grid.volumes[:, None]).array
     SweptMass(Measure(grid), is_exact=True).solve(swept, Purpose.SET_UP)
-    SparseMass(Measure(grid), {"ksp_type": "preonly", "pc_type": "lu"}).solve(solved, Purpose.SET_UP)
+    SparseMass(Measure(grid), {"ksp_type": "preonly", "pc_type": "lu"}).solve(
+        solved, Purpose.SET_UP
+    )
     assert abs(swept.array - solved.array).max() < 1e-11 * abs(solved.array).max()
 
 

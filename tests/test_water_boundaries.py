@@ -8,16 +8,21 @@ from cgweno_dolfinx import (
     Scheme,
     ShallowWater,
     Solver,
+    create_box,
     l1_error,
 )
 from helpers import (
+    BACKENDS,
+    BASES,
     SIDES,
+    WORLD,
     box,
     columns,
     function,
     jittered,
     mass,
     mostly_slow,
+    profile,
     spaces,
     table,
 )
@@ -93,3 +98,74 @@ def test_a_wave_leaves_through_an_outflow(basis):
     solver = flood(box("interval", 40), 2, basis, hump, lambda x: -1 + 0 * x[0], outflow=True)
     solver.run(0.4)
     assert greatest(columns(solver.u)[0] - 1) < 3e-4
+
+
+@spaces()
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, ["kernels"]))
+def test_a_sea_over_a_rough_bed_keeps_its_level_through_an_outflow(basis, backend):
+    def hump(x):
+        return 0.01 * np.exp(-(((x[0] - 500) / 80) ** 2))
+
+    mesh, ground = box("interval", 25, size=1000.0), lambda x: np.sin(x[0] / 23) - 10
+    solver = flood(mesh, 2, basis, hump, ground, backend=backend, outflow=True)
+    solver.run(1000.0)
+    level = columns(solver.u)[0] + function(mesh, 2, ground, basis).x.array
+    assert greatest(level) < 1e-4
+
+
+@pytest.mark.parametrize("first", [0.0, 0.5, 3.0])
+@pytest.mark.parametrize("slope", [1e-3, 2e-2], ids=["mild", "steep"])
+def test_a_river_finds_its_normal_depth_at_an_outflow_from_any_start(slope, first):
+    length = 2 / slope
+    u = function(box("interval", 10, size=length), 2, [first, 0.0])
+    ends = {"inflow": {"left": (u[0], 2.0)}, "outflow": True, "facet_tags": SIDES}
+    river = ShallowWater(bed=lambda x: -slope * x[0], manning=0.03, **ends)
+    Solver(river, u, Scheme.sharp()).run(5 * length)
+    x, depths = profile(u)
+    assert depths[x > length / 2] == pytest.approx(normal_depth(2, 0.03, slope), rel=0.01)
+
+
+@pytest.mark.ranks
+def test_a_river_in_a_valley_does_not_back_up():
+    mesh = create_box(WORLD, (0, 0), (200, 40), (12, 16), cell_type="triangle")
+    bed = function(mesh, 1, lambda x: 0.15 * abs(x[1] - 20) - 0.002 * x[0])
+    u, tags = function(mesh, 1, [0.0] * 3), {"in": SIDES["left"], "out": lambda x: x[0] > 199}
+    ends = {"inflow": {"in": (u[0], 0.5, 0)}, "outflow": ["out"], "walls": True, "facet_tags": tags}
+    Solver(ShallowWater(bed=bed, manning=0.03, **ends), u, Scheme.sharp()).run(800.0)
+    x = u.function_space.tabulate_dof_coordinates()[:, 0]
+    assert greatest(np.where(x > 150, columns(u)[0], 0)) == pytest.approx(1.45, abs=0.2)
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("depth", [0.0, 1.0])
+@elements(("quadrilateral", 2, CG), dim=2)
+def test_a_discharge_enters_exactly_through_a_narrow_inlet(cell, degree, basis, depth):
+    u = function(box(cell, 5, size=10.0), degree, [depth, 0.0, 0.0], basis)
+    tags = {"inlet": lambda x: np.isclose(x[0], 0) & (abs(x[1] - 5) < 1.01)}
+    law = ShallowWater(inflow={"inlet": (u[0], 0.05, 0)}, walls=True, facet_tags=tags)
+    Solver(law, u, Scheme.sharp()).run(3.0)
+    assert mass(u) - 100 * depth == pytest.approx(0.3, rel=1e-9)
+
+
+@spaces()
+def test_a_pump_takes_its_rate_and_then_what_flows_to_it(basis):
+    u = function(box("interval", 10, size=100.0), 2, [1.0, 0.0], basis)
+    ends = {"inflow": {"left": (u[0], -0.2)}, "walls": True, "facet_tags": SIDES}
+    solver = Solver(ShallowWater(manning=0.02, **ends), u, Scheme.sharp())
+    solver.run(200.0)
+    assert mass(u) == pytest.approx(60, rel=1e-10)
+    solver.run(2000.0)
+    assert 0 < mass(u) < 5 and solver.steps < 4000
+
+
+@pytest.mark.parametrize("basis", mostly_slow(BASES, ["DG"]))
+def test_a_seiche_dies_down_at_a_given_level(basis):
+    mesh = create_box(WORLD, (0, 0), (50, 20), (5, 2), cell_type="triangle")
+    u = function(mesh, 1, [lambda x: 1 + 0.02 * np.sin(np.pi * x[0] / 100), 0.0, 0.0], basis)
+    ends = {"inflow": {"left": (1.0, u[1], u[2])}, "walls": True, "facet_tags": SIDES}
+    solver, heights = Solver(ShallowWater(**ends), u, Scheme.sharp()), []
+    for end in 300.0, 600.0, 900.0:
+        seen = []
+        solver.run(end, callbacks=[lambda _, seen=seen: seen.append(abs(mass(u) - 1000))])
+        heights.append(max(seen))
+    assert heights == sorted(heights, reverse=True)

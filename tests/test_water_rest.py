@@ -77,6 +77,7 @@ def test_any_lake_stays_at_rest(case, basis):
 
 @spaces("DG")
 @pytest.mark.parametrize("kind", ["formula", "steps"])
+@pytest.mark.filterwarnings("ignore:the bed has a step")
 def test_a_bed_may_be_a_formula_or_have_steps(kind, basis):
     mesh = box("quadrilateral", 8)
     x = ufl.SpatialCoordinate(mesh)

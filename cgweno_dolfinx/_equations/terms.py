@@ -47,7 +47,7 @@ class Terms:
         complete: From this object, a name and a term as it was read, to the term that is meant.
 
     Attributes:
-        u: The Function that they are written in.
+        u, initial: The Function that they are written in, and that of the initial data.
         unknown: The same as a UFL variable.
         wave_speed: Its absolute value.
         positive, indicator: Vectors.
@@ -58,6 +58,7 @@ class Terms:
         outside: The Function for the state beyond an outflow side, or an interior facet in DG.
         numerical_flux: In ``u`` and the symbol ``read.outside``; see ``between``.
         coefficients: The terms that a subclass of ``ConservationLaw`` adds, by name.
+        derived_data: Holds whatever keeps Functions of the weak form up to date with the data.
         reference: A Constant for a state within the data's range.
         translate, time: Turns terms into graphs; and the graph of t.
         read: The ``Reader``; ``expressions``, ``data`` and ``frozen`` are its own.
@@ -65,8 +66,10 @@ class Terms:
 
     def __init__(self, law: ConservationLaw, state: State, complete: Callable[..., Any]) -> None:
         self.law, self.grid, self.u, self.t = law, state.grid, state.u, state.t
+        self.initial = state.initial
         self._t = self.t.value  # a view, which takes DOLFINx longer to make than to set
         grid, self.width = self.grid, state.width
+        self.derived_data: list[Any] = []
         self.reference = fem.Constant(grid.mesh, np.zeros(self.u.ufl_shape))
         self.outside = fem.Function(self.u.function_space) if law.outflow or grid.is_dg else None
         self.translate = Translator(self.u, self.t, self.reference, outside=self.outside)

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.nitsche import Nitsche
+from cgweno_dolfinx._equations.open_boundary import open_flux
 from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
 from cgweno_dolfinx._equations.terms import Side, Terms
 from cgweno_dolfinx._equations.traits import Traits
@@ -246,7 +247,9 @@ def _boundary_flux(traits: Traits, side: Side) -> Any:
                 stacklevel=2,
             )
         return ufl.zero(*terms.u.ufl_shape) if traits.is_advective else -offset
-    return numerical_flux(traits, outside) - offset
+    return (
+        open_flux(traits, side) if traits.is_coupled else numerical_flux(traits, outside)
+    ) - offset
 
 
 def _offset(traits: Traits) -> Any:

@@ -8,7 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cgweno_dolfinx._limiting.tuning import ZHANG_SHU
-from cgweno_dolfinx._simd.columns import gather_columns, scatter_add_columns, scatter_columns
+from cgweno_dolfinx._simd.columns import (
+    gather_columns,
+    scatter_add_cells,
+    scatter_columns,
+)
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
@@ -122,7 +126,7 @@ def limit(
                     limited = factor * change + load(traces[k], i)
                     store(loads[k, batch], i, where(is_changed, limited, load(loads[k, batch], i)))
             failed = max(failed, _last(is_inadmissible, batch, cells.number, spare))
-        _add_batch(cells, batch, loads, result)
+        scatter_add_cells(loads, cells.dofs, cells.number, batch, result)
         for k in range(width):
             for i in range(size):
                 store(loads[k, batch], i, splat(0.0))
@@ -179,7 +183,7 @@ def limit_dg(
 def assemble(cells: Cells, loads: np.ndarray, result: np.ndarray) -> None:
     """Add the cells' loads to their nodes."""
     for batch in range(len(cells.dofs)):
-        _add_batch(cells, batch, loads, result)
+        scatter_add_cells(loads, cells.dofs, cells.number, batch, result)
 
 
 @kernel
@@ -194,15 +198,6 @@ def change_basis(
                 for j in range(dofs.shape[1]):
                     total += matrix[i, j] * source[dofs[cell, j], k]
                 target[dofs[cell, i], k] = total
-
-
-@step
-def _add_batch(cells: Cells, batch: int, loads: np.ndarray, result: np.ndarray) -> None:
-    for lane in range(cells.number - batch * LANES, LANES):  # those that pad the last batch
-        for k in range(len(loads)):
-            for i in range(cells.dofs.shape[1]):
-                loads[k, batch, i, lane] = 0.0
-    scatter_add_columns(loads[:, batch], cells.dofs[batch], result)
 
 
 @step

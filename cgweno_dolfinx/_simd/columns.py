@@ -41,6 +41,18 @@ def scatter_add_columns(source: np.ndarray, indices: np.ndarray, vector: np.ndar
 
 
 @step
+def scatter_add_cells(
+    loads: np.ndarray, dofs: np.ndarray, count: int, batch: int, vector: np.ndarray
+) -> None:
+    """Add one batch of the array of a ``CellVector`` of ``count`` cells to their nodes."""
+    for lane in range(count - batch * LANES, LANES):  # those that pad the last batch
+        for k in range(len(loads)):
+            for i in range(dofs.shape[1]):
+                loads[k, batch, i, lane] = 0.0
+    scatter_add_columns(loads[:, batch], dofs[batch], vector)
+
+
+@step
 def scatter_columns(source: np.ndarray, indices: np.ndarray, vector: np.ndarray) -> None:
     """vector[indices[row, lane], column] = source[column, row, lane]."""
     for column in range(np.uint32(vector.shape[1])):

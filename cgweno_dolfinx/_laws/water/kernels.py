@@ -67,7 +67,7 @@ def reconstruct(
             store(local[dim + 2], i, depth)
             deepest, shallowest = maximum(deepest, depth), minimum(shallowest, depth)
         thin = maximum(SHORE.wet * deepest, scales.dry)
-        drop = _level(cells.bed[batch], cells.weights, thin, state[0], local[dim + 1])
+        drop = find_levels(cells.bed[batch], cells.weights, thin, state[0], local[dim + 1])
         # On a slope that falls by more than the depth, to smooth the level would pour water down.
         pooled = minimum(maximum(2.0 - drop / maximum(deepest, scales.dry), 0.0), 1.0)
         for i in range(size):
@@ -86,7 +86,15 @@ def reconstruct(
 
 
 @step
-def _level(
+def wetness_of(depth: np.ndarray, thin: np.ndarray) -> np.ndarray:
+    """How far a node counts in its cell's level: fully from the depth ``thin``."""
+    fade = SHORE.wet - SHORE.dry
+    part = minimum(maximum(SHORE.wet / fade / thin * depth - SHORE.dry / fade, 0.0), 1.0)
+    return part * part
+
+
+@step
+def find_levels(
     bed: np.ndarray, weights: np.ndarray, thin: np.ndarray, depths: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """Dry land counts as no higher than the cell's water. Return the range of the levels.
@@ -94,15 +102,13 @@ def _level(
     A lake at rest is stable only if that height is a mean by mass, and if what comes to a dry node,
     even a negative depth, changes its level.
     """
-    fade = SHORE.wet - SHORE.dry
-    lowest, factor, least = splat(np.inf), SHORE.wet / fade / thin, SHORE.least_weight / len(bed)
+    lowest, least = splat(np.inf), SHORE.least_weight / len(bed)
     for i in range(len(bed)):
         lowest = minimum(lowest, load(bed, i) + maximum(load(depths, i), 0.0))
     total, area = splat(0.0), splat(0.0)
     for i in range(len(bed)):
-        wetness = minimum(maximum(factor * load(depths, i) - SHORE.dry / fade, 0.0), 1.0)
-        store(levels, i, wetness * wetness)
-        weight = wetness * wetness * max(weights[i], least)
+        store(levels, i, wetness_of(load(depths, i), thin))
+        weight = load(levels, i) * max(weights[i], least)
         total, area = total + weight * (load(bed, i) + load(depths, i) - lowest), area + weight
     top, low, high = (
         lowest + total / maximum(area, SHORE.least_weight * least),

@@ -12,7 +12,7 @@ import ufl
 from cgweno_dolfinx._equations.law import ConservationLaw, as_ufl, is_function
 from cgweno_dolfinx._laws.fluid import adopt, axes_of, extend_fields, stacked
 from cgweno_dolfinx._laws.water.model import WaterModel
-from cgweno_dolfinx._laws.water.weak_form import velocity_of
+from cgweno_dolfinx._laws.water.riemann import velocity_of
 from cgweno_dolfinx._schemes.scheme import is_number
 
 

@@ -9,8 +9,10 @@ import ufl
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._equations.weak_form import WeakForm
+from cgweno_dolfinx._laws.water.boundary import GivenState
+from cgweno_dolfinx._laws.water.ground import warn_of_steps
 from cgweno_dolfinx._laws.water.variables import WaterWaveSpeed, WetDryReconstruction
-from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm, limited_to_critical_flow
+from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm
 from cgweno_dolfinx._laws.water.wet_dry import WetDryLimiter
 from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
@@ -30,18 +32,21 @@ class WaterModel(Model):
     def __init__(self, law: Any, state: State) -> None:
         _check_space(state)
         self._law = law
+        self._given: dict[Any, GivenState] = {}
         super().__init__(law, state)
 
     def complete(self, terms: Terms, name: str, term: Any) -> Any:
         if name == "diffusivity" and len(term.ufl_shape) % 2 == 0:
             return ufl.as_tensor([0 * term, *[term] * (terms.width - 1)])
         if name in ("inflow", "dirichlet"):
-            return limited_to_critical_flow(terms, self._law.gravity, term)
+            given = GivenState(terms, term)
+            term = given.at_most_critical(terms, self._law.gravity)
+            self._given[term] = given
         return term
 
     def weak_form(self) -> WeakForm:
         self.water = WellBalancedForm(self.state.grid, self._law.gravity, **self.terms.coefficients)
-        return self.water.write(self.terms, self.state.gamma)
+        return self.water.write(self.terms, self.state.gamma, self._given)
 
     def defaults(self, preset: str, element: Element, steady: bool) -> Defaults:
         values = super().defaults(preset, element, steady)
@@ -54,6 +59,7 @@ class WaterModel(Model):
 
     def create_wave_speed(self, metric: Metric) -> WaveSpeed:
         self.reconstruction = WetDryReconstruction(self.state, self.water)
+        warn_of_steps(self.terms, self.water.bed, self.reconstruction.bed)
         return WaterWaveSpeed(self.state, self.traits, metric, self.reconstruction)
 
     def sensor_input(self) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +76,7 @@ class WaterModel(Model):
 
     def fields(self) -> dict[str, Any]:
         """With the bed as the scheme has it at the nodes, over which a lake at rest is level."""
-        law = dataclasses.replace(self._law, bed=self.reconstruction.ground[0])
+        law = dataclasses.replace(self._law, bed=self.water.ground[0])
         return self.terms.read.fields(law.fields)
 
 

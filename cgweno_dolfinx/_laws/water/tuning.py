@@ -1,4 +1,4 @@
-"""The tuned numbers of wetting and drying."""
+"""The tuned numbers of shallow water."""
 
 from typing import NamedTuple
 
@@ -44,4 +44,25 @@ class WetDry(NamedTuple):
     high_order_lumping: float = 0.6
 
 
+class Outlet(NamedTuple):
+    """An ``outflow`` boundary."""
+
+    # A bed that falls by less than this part of the friction slope has no normal depth.
+    # More draws slow rivers down; less lets round-off in the bed dam the water.
+    flat: float = 1e-3
+    # The least friction coefficient, g n^2 / h^(1/3), from which a normal velocity is found. More
+    # lets a smooth channel back up; less lets round-off in a flat bed drain the water.
+    least_friction: float = 1e-4
+
+
+class BedSteps(NamedTuple):
+    """The warning of a step in the bed, for continuous elements."""
+
+    # The least height, over the bed's range. More misses houses on a hill; less warns of kinks.
+    least: float = 0.02
+    # The samples from a cell's middle to a vertex. Fewer take a kink for a step.
+    samples: int = 12
+
+
 THIN_WATER, SHORE, WET_DRY = ThinWater(), Shore(), WetDry()
+OUTLET, BED_STEPS = Outlet(), BedSteps()

@@ -4,22 +4,21 @@ import math
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._laws.water import kernels
+from cgweno_dolfinx._laws.water.ground import check_ground
+from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
 from cgweno_dolfinx._laws.water.tuning import THIN_WATER
-from cgweno_dolfinx._laws.water.weak_form import NO_DEPTH, WellBalancedForm
-from cgweno_dolfinx._meshes.geometry import place
+from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime import compat
-from cgweno_dolfinx._runtime.parallel import Ranges, collective, maxima, value_range
+from cgweno_dolfinx._runtime.parallel import Ranges, maxima, value_range
 from cgweno_dolfinx._sensor.settings import ROUND_OFF
 from cgweno_dolfinx._simd.jit import Pinned
 from cgweno_dolfinx._simd.lanes import LANES, batches, rows, to_lanes
 from cgweno_dolfinx._simd.linear import compress
-from cgweno_dolfinx._space.spaces import blocked
 from cgweno_dolfinx._space.state import State
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -30,10 +29,10 @@ class WetDryReconstruction:
     Attributes:
         variables, rows: Their values, and their rows by cells.
         scales: Those of the present step.
-        ground: The Function of the bed and of Manning's coefficient, in the state's space.
-        bed, manning: Their values at the dofs.
+        bed, manning: Their values at the state's dofs.
         speeds: The wave speed of each cell.
         wetness: For each cell: 1 if it is wet throughout; 0 if it has a dry node, or sheet flow.
+        cells, by_cell: The tables of the kernels; and the last two attributes, by batches.
     """
 
     def __init__(self, state: State, form: WellBalancedForm) -> None:
@@ -47,12 +46,11 @@ class WetDryReconstruction:
         self._evaluate_ground = compat.compile_expression(
             grid.comm, ground, grid.element.points, grid.jit_options
         )
-        self.ground, count = fem.Function(blocked(grid.space, (2,))), batches(grid.count)
-        self._nodal = Ghosted.of(self.ground)
+        self._nodal, count = Ghosted.of(form.ground), batches(grid.count)
         self.bed, self.manning = self._nodal.array.T
         weights = np.average(grid.basis(grid.gauss.points)[0], 0, grid.gauss.weights)
         probes = grid.probes()
-        self._cells = kernels.Cells(
+        self.cells = kernels.Cells(
             grid.batched_dofs,
             to_lanes(self.rows),
             rows(count, grid.element.dim),
@@ -61,8 +59,8 @@ class WetDryReconstruction:
             grid.is_dg,
         )
         self._work = rows(2, grid.dim + 3, max(grid.element.dim + 1, len(probes)))
-        self._by_cell = rows(2, count)
-        self.speeds, self.wetness = self._by_cell.reshape(2, count * LANES)[:, : grid.count]
+        self.by_cell = rows(2, count)
+        self.speeds, self.wetness = self.by_cell.reshape(2, count * LANES)[:, : grid.count]
         self._kernel = Pinned(kernels.reconstruct)
         grid.changes.subscribe(self._interpolate_ground)
 
@@ -70,18 +68,10 @@ class WetDryReconstruction:
         """As DOLFINx would, so that a depth made from the bed fits it exactly."""
         grid, dofs = self._grid, self._grid.space.dofmap.list
         values = self._evaluate_ground(grid.mesh, np.arange(len(dofs)))[..., :2]
+        check_ground(grid, *np.moveaxis(values[: grid.count], -1, 0))
         self._nodal.array[dofs] = values
         self._nodal.update_ghosts()
-        self._cells.bed[:] = to_lanes(self.bed[grid.dofs])
-        bed, manning = np.moveaxis(values[: grid.count], -1, 0)
-        with collective(grid.comm):
-            for name, is_good, wanted in (
-                ("bed", np.isfinite(bed), "finite"),
-                ("manning", np.isfinite(manning) & (manning >= 0), "finite and not negative"),
-            ):
-                if not is_good.all():
-                    center = place(grid.geometry.centers[is_good.all(axis=1).argmin()])
-                    raise ValueError(f"{name} must be {wanted}; it is not in the cell at {center}")
+        self.cells.bed[:] = to_lanes(self.bed[grid.dofs])
         scales = self._scales(self._initial, value_range(grid.comm, self._initial[:, 0])[1])[0]
         self._reconstruct(scales, self._initial, self._start)
 
@@ -112,7 +102,7 @@ class WetDryReconstruction:
             self.variables.update_ghosts()
 
     def _reconstruct(self, scales: kernels.Scales, u: np.ndarray, result: np.ndarray) -> None:
-        self._kernel(self._cells, scales, u, result, self._by_cell, self._work)
+        self._kernel(self.cells, scales, u, result, self.by_cell, self._work)
 
     def speed_of_added_water(self, deepest: float) -> float:
         """That of gravity waves in what rain or an inlet adds to bring this greatest depth."""

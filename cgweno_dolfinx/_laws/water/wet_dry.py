@@ -10,6 +10,7 @@ import numpy as np
 
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._laws.water import wet_dry_kernels as kernels
+from cgweno_dolfinx._laws.water.banks import Banks
 from cgweno_dolfinx._laws.water.tuning import WET_DRY
 from cgweno_dolfinx._limiting.base import Context, Limiter, Stage, Step
 from cgweno_dolfinx._limiting.partition import LumpedMassPartition
@@ -41,6 +42,7 @@ class WetDryLimiter(Limiter):
             share = WET_DRY.high_order_lumping if grid.degree > 2 else 1.0
             lumping = values @ values.T @ mass * (len(mass) / mass.sum())
             self._lumping = share * lumping + (1 - share) * np.eye(len(mass))
+        self._banks = None if grid.is_dg else Banks(context.setup, self._reconstruction)
         grid.changes.subscribe(self._find_roughness)
 
     def _find_roughness(self) -> None:
@@ -63,7 +65,10 @@ class WetDryLimiter(Limiter):
     def stage(self, stage: Stage, rate: Ghosted, evaluate: Callable[[], None]) -> None:
         """Let no sink take more water than there is, lump the mass at shores, and add friction."""
         self._form.sink_rate.value = 1 / stage.length
-        evaluate()
+        if self._banks is None:
+            evaluate()
+        else:
+            self._banks.rate(stage, rate)
         if Part.FLUX not in stage.parts:
             return
         if self._lumping is not None:

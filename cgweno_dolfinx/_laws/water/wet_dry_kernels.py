@@ -72,10 +72,11 @@ def apply_friction(
     """Add the friction -roughness |q| q / h^(7/3) to the rates of an Euler step of this length.
 
     It is explicit, and so of the integrator's order, until that would be unstable; then implicit.
-    Both keep a steady flow.
+    Both keep a steady flow. A negative depth is slowed like the water that will make it up; were it
+    stopped, that water would be left with all the cell's momentum.
     """
     for node in range(len(rates)):
-        depth, old, new = max(u[node, 0], dry), 0.0, 0.0
+        depth, old, new = max(abs(u[node, 0]), dry), 0.0, 0.0
         for k in range(1, u.shape[1]):
             old += u[node, k] ** 2
             new += (u[node, k] + length * rates[node, k]) ** 2

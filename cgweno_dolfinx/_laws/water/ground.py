@@ -1,0 +1,64 @@
+"""Checks on the bed and on Manning's coefficient."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._laws.water.tuning import BED_STEPS
+from cgweno_dolfinx._meshes.geometry import place
+from cgweno_dolfinx._pointwise.sites import Tabulator
+from cgweno_dolfinx._runtime.parallel import collective, column_ranges, value_range
+from cgweno_dolfinx._space.discretization import Discretization
+
+_HIGHEST = 1e9  # times the mesh's extent: the round-off of such a bed would swallow the depth
+
+
+def check_ground(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> None:
+    """Refuse values that no ground has. Both are (cells, dofs of a cell)."""
+    extent = np.ptp(column_ranges(grid.comm, grid.mesh.geometry.x), axis=1).max()
+    with collective(grid.comm):
+        for name, values, is_good, wanted in (
+            ("bed", bed, np.isfinite(bed), "finite"),
+            ("bed", bed, abs(bed) < _HIGHEST * extent, "a height, not a file's fill value"),
+            ("manning", manning, np.isfinite(manning) & (manning >= 0), "finite and not negative"),
+        ):
+            if not is_good.all():
+                center = place(grid.geometry.centers[is_good.all(axis=1).argmin()])
+                found = f"it is {values[~is_good][0]:.6g} in the cell at {center}"
+                raise ValueError(f"{name} must be {wanted}; {found}")
+
+
+def warn_of_steps(terms: Terms, bed: Any, nodal: np.ndarray) -> None:
+    """Warn if a continuous space has ``nodal`` values of a bed that jumps.
+
+    The bed is sampled from the middle of each cell to each vertex, where the space's value ends the
+    row. A difference that is far greater than all the others is a step, and not a slope or a kink.
+    """
+    grid = terms.grid
+    if grid.is_dg or (isinstance(bed, fem.Function) and not _may_jump(bed)):
+        return
+    middle, vertices = grid.geometry.midpoint, grid.geometry.vertices
+    parts = np.linspace(0, 1, BED_STEPS.samples, endpoint=False)[:, None]
+    points = (middle + parts * (vertices[:, None] - middle)).reshape(-1, grid.dim)
+    ends = nodal[grid.dofs[:, np.ravel(grid.element.entity_dofs[0])], None]
+    worst: tuple[float, list[float]] = (0.0, [])
+    for cells, values in Tabulator(grid.cell_sites(points), terms.translate(bed)):
+        rows = values.reshape(len(values), len(vertices), -1)
+        gaps = np.sort(abs(np.diff(rows, append=ends[cells])))
+        steps = (gaps[..., -1] - 2 * gaps[..., -2]).max(axis=1)
+        worst = max(worst, (steps.max(), grid.geometry.centers[cells][steps.argmax()].tolist()))
+    (height, center), (low, high) = max(grid.comm.allgather(worst)), value_range(grid.comm, nodal)
+    if height > BED_STEPS.least * (high - low) + 1e-12 * max(high, -low):
+        warnings.warn(
+            f"the bed has a step of about {height:.2g} in the cell at {place(center)}. Continuous "
+            "elements make that a ramp, which moves the sides of walls and buildings by up to a "
+            "cell; use a DG space with the steps on its facets, or give a continuous bed",
+            stacklevel=2,
+        )
+
+
+def _may_jump(function: fem.Function) -> bool:
+    return function.ufl_element().sobolev_space.name != "H1"
