@@ -22,6 +22,8 @@ class Cells(NamedTuple):
 
     Attributes:
         dofs, own: The rows of the state, and of the variables.
+        falls: (batches, dim + 1, LANES): n^2 times the way downhill in which the bed falls by 1;
+            and the bed's range.
         weights: (dofs of a cell,): the part of its mass that each has.
         probes: From the nodes to the points of the rules, unless those add nothing.
     """
@@ -29,6 +31,7 @@ class Cells(NamedTuple):
     dofs: np.ndarray
     own: np.ndarray
     bed: np.ndarray
+    falls: np.ndarray
     weights: np.ndarray
     probes: Matrices
     is_dg: bool
@@ -70,10 +73,11 @@ def reconstruct(
         drop = find_levels(cells.bed[batch], cells.weights, thin, state[0], local[dim + 1])
         # On a slope that falls by more than the depth, to smooth the level would pour water down.
         pooled = minimum(maximum(2.0 - drop / maximum(deepest, scales.dry), 0.0), 1.0)
+        freedom = _mean_velocity(cells, scales, deepest, dim, state, local)
+        levelled = pooled * (1.0 - _friction_share(cells.falls[batch], scales, size, dim, local))
         for i in range(size):
             depth = load(state[0], i)
-            store(local[0], i, depth + pooled * (load(local[dim + 1], i) - depth))
-        freedom = _mean_velocity(cells, scales, deepest, dim, state, local)
+            store(local[0], i, depth + levelled * (load(local[dim + 1], i) - depth))
         store(by_cell[0], batch, _velocity(scales, deepest, freedom, size, dim, state, local))
         store(
             by_cell[1],
@@ -120,6 +124,25 @@ def find_levels(
         store(levels, i, load(bed, i) - cut + load(depths, i))
         low, high = minimum(low, load(levels, i)), maximum(high, load(levels, i))
     return high - low
+
+
+@step
+def _friction_share(
+    falls: np.ndarray, scales: Scales, size: int, dim: int, local: np.ndarray
+) -> np.ndarray:
+    """The part of the bed's fall that friction balances, where that is much beside the depth.
+
+    Smoothing the level by that part would turn a river into a staircase of pools. The share is
+    taken to the power 3/2, which spares a cube root.
+    """
+    depth, square, along = maximum(load(local[0], size), scales.dry), splat(0.0), splat(0.0)
+    for k in range(dim):
+        square += load(local[1 + k], size) * load(local[1 + k], size)
+        along += load(local[1 + k], size) * load(falls, k)
+    drag = sqrt(square) * maximum(along, 0.0)
+    share = minimum(drag * sqrt(drag) / (depth * depth), 1.0)
+    steepness = share * load(falls, dim) / (SHORE.steep * depth)
+    return share * minimum(maximum(steepness - 1.0, 0.0), 1.0)
 
 
 @step

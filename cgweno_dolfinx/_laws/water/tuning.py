@@ -29,6 +29,9 @@ class Shore(NamedTuple):
     own_velocity: float = 0.1
     # A shallower node gives the cell low-order viscosity. More smears the shore; less lets it ring.
     viscous: float = 0.1
+    # Where a river falls by this to twice this in a cell, the viscosity goes over from its level to
+    # its depth. More pours water down steep rivers; less costs the order on gentle ones.
+    steep: float = 0.25
 
 
 class WetDry(NamedTuple):

@@ -54,6 +54,7 @@ class WetDryReconstruction:
             grid.batched_dofs,
             to_lanes(self.rows),
             rows(count, grid.element.dim),
+            rows(count, grid.dim + 1),
             weights,
             compress([probes]),
             grid.is_dg,
@@ -72,8 +73,17 @@ class WetDryReconstruction:
         self._nodal.array[dofs] = values
         self._nodal.update_ghosts()
         self.cells.bed[:] = to_lanes(self.bed[grid.dofs])
+        self.cells.falls[:] = to_lanes(self._falls())
         scales = self._scales(self._initial, value_range(grid.comm, self._initial[:, 0])[1])[0]
         self._reconstruct(scales, self._initial, self._start)
+
+    def _falls(self) -> np.ndarray:
+        """The way is the regression of x on the bed, so it is short where the bed is uneven."""
+        grid, bed = self._grid, self.bed[self._grid.dofs]
+        heights, x = bed - bed.mean(axis=1, keepdims=True), grid.geometry.offsets(grid.element.points)
+        factors = -np.mean(self.manning[grid.dofs] ** 2, axis=1) / ((heights**2).sum(axis=1) + NO_DEPTH)
+        ways = np.einsum("c,ci,cid->cd", factors, heights, x)
+        return np.column_stack([ways, np.ptp(bed, axis=1)])
 
     def set_scales(self, deepest: float) -> Ranges:
         """Take the scales of a step from the state, and from the greatest depth that it may bring.
