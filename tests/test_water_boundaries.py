@@ -169,3 +169,27 @@ def test_a_seiche_dies_down_at_a_given_level(basis):
         solver.run(end, callbacks=[lambda _, seen=seen: seen.append(abs(mass(u) - 1000))])
         heights.append(max(seen))
     assert heights == sorted(heights, reverse=True)
+
+
+@pytest.mark.parametrize("degree", mostly_slow([2, 3], [2]))
+def test_a_rising_level_drives_no_current_along_its_boundary(degree):
+    mesh = create_box(WORLD, (0, 0), (30, 20), (6, 2), cell_type="triangle")
+    u = function(mesh, degree, [0.0] * 3, "DG")
+    ends = {"inflow": {"left": lambda x, t: (t / 200, u[1], u[2])}, "facet_tags": SIDES}
+    Solver(ShallowWater(manning=0.03, walls=True, **ends), u, Scheme.sharp()).run(100.0)
+    assert greatest(columns(u)[0] - 0.5) < 0.1 and greatest(columns(u)[2]) < 0.01
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("fall", [0.7, 1.4, 2.7])
+@elements(("triangle", 1, "DG"))
+def test_a_river_may_fall_by_its_depth_in_each_cell(cell, degree, basis, fall):
+    mesh, slope = jittered(box(cell, 6), 6), 0.01
+    depth = normal_depth(1, 0.03, slope)
+    mesh.geometry.x[:] *= (length := 6 * fall * depth / slope)
+    u, tags = function(mesh, degree, [0.0] * (mesh.geometry.dim + 1), basis), {"in": SIDES["left"]}
+    inlet, tags["out"] = (u[0], 1.0, 0.0)[: len(u)], lambda x: np.isclose(x[0], length)
+    ends = {"inflow": {"in": inlet}, "outflow": ["out"], "walls": True, "facet_tags": tags}
+    river = ShallowWater(bed=lambda x: -slope * x[0], manning=0.03, **ends)
+    Solver(river, u, Scheme.sharp()).run(2.5 * length)
+    assert greatest(columns(u)[0] / depth - 1) < 0.03

@@ -42,27 +42,21 @@ def test_a_stream_soaks_away_without_speeding_up(basis, wind):
 @pytest.mark.ranks
 @pytest.mark.parametrize("polder", [0.0, 0.5])
 @pytest.mark.parametrize("backend", mostly_slow(BACKENDS, ["kernels"]))
-@pytest.mark.parametrize(
-    ("cell", "degree", "basis"),
-    mostly_slow(
-        [("triangle", 1, CG), ("triangle", 1, "DG"), ("quadrilateral", 1, CG), ("interval", 2, CG)],
-        fast=[("triangle", 1, CG)],
-    ),
-)
-def test_a_levee_of_one_node_holds(cell, degree, basis, backend, polder):
+@elements(("triangle", 1, CG), ("interval", 2, "DG"))
+def test_a_levee_with_a_sharp_crest_holds(cell, degree, basis, backend, polder):
     mesh = box(cell, 6, size=60.0)
-    bed = function(mesh, degree, lambda x: 2.0 * np.isclose(x[0], 30), basis)
+    bed = function(mesh, degree, lambda x: np.maximum(2 - abs(x[0] - 30) / 5, 0), basis)
     u = function(mesh, degree, [0.0] * (mesh.geometry.dim + 1), basis)
     columns(u)[0] = np.maximum(polder - bed.x.array, 0)
 
     def river(x, t):
-        return time_series(t, [0, 300], [polder, 1.6]) + 0.05 * ufl.sin(t / 30), *list(u)[1:]
+        return time_series(t, [0, 300], [polder, 1.55]) + 0.05 * ufl.sin(t / 30), *list(u)[1:]
 
     ends = {"inflow": {"left": river}, "walls": True, "facet_tags": SIDES}
     Solver(ShallowWater(G, bed, 0.03, **ends), u, Scheme.sharp(), backend=backend).run(400.0)
     x = u.function_space.tabulate_dof_coordinates()[:, 0]
-    assert greatest(np.where(x < 29, columns(u)[0], 0)) > 1.5
-    assert greatest(np.where(x > 31, columns(u)[0] - polder, 0)) < (1e-9 if basis == CG else 1e-3)
+    assert greatest(np.where(x < 29, columns(u)[0], 0)) > 1.4
+    assert greatest(np.where(x > 39, columns(u)[0] - polder, 0)) < 1e-9
 
 
 @elements(("interval", 2, CG))

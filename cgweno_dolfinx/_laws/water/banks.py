@@ -1,6 +1,6 @@
-"""Hydrostatic reconstruction for continuous elements: no cell wets a node above its water.
+"""Hydrostatic reconstruction within a cell: it wets no node that stands above its water.
 
-Such a node is shared with the cells behind it, so a levee would pass on whatever it is given.
+Such a node may be the crest of a levee, which would pass on whatever it is given.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from cgweno_dolfinx._laws.water.variables import WetDryReconstruction
 from cgweno_dolfinx._limiting.base import Stage
 from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._operators.setup import Setup
-from cgweno_dolfinx._simd.columns import scatter_add_cells
+from cgweno_dolfinx._simd.columns import scatter_add_cells, scatter_columns
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._simd.lanes import (
     any_lane,
@@ -22,42 +22,50 @@ from cgweno_dolfinx._simd.lanes import (
     splat,
     store,
     to_lanes,
-    where,
 )
 from cgweno_dolfinx._simd.linear import gather
 from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 class Banks:
-    """Finds du/dt from each cell's own loads, so it takes the place of the operator's."""
+    """Holds back what each cell adds to du/dt at such nodes."""
 
     def __init__(self, setup: Setup, reconstruction: WetDryReconstruction) -> None:
-        grid, self._setup, self._reconstruction = setup.state.grid, setup, reconstruction
-        self._loads = CellVector(grid.count, grid.element.dim, setup.state.width)
+        grid, self._setup, self._water = setup.state.grid, setup, reconstruction
         self._masses = to_lanes(setup.terms.measures[0].cell_integrals())
-        self._work, self._assemble = rows(3, grid.element.dim), Pinned(_assemble)
+        self._work = rows(4, grid.element.dim)
+        self._kernel = Pinned(_change_rates if grid.is_dg else _assemble)
+        self._loads = CellVector(
+            0 if grid.is_dg else grid.count, grid.element.dim, setup.state.width
+        )
 
-    def rate(self, stage: Stage, rate: Ghosted) -> None:
-        """Set the owned rows of ``rate`` for the stage."""
-        setup, water, loads = self._setup, self._reconstruction, self._loads
-        loads.array.fill(0.0)
+    def evaluate(self, stage: Stage, rate: Ghosted) -> None:
+        """Find du/dt in a continuous space, from each cell's own loads."""
+        self._loads.array.fill(0.0)
         rate.array.fill(0.0)
-        setup.operator.backend.add_to(loads, stage.parts, stage.stabilization)
-        tables = water.cells, setup.state.grid.count, self._masses, water.by_cell[1]
-        vectors = setup.state.values.array, loads.array, rate.array
-        self._assemble(*tables, water.scales.dry, stage.length, *vectors, self._work)
+        self._setup.operator.backend.add_to(self._loads, stage.parts, stage.stabilization)
+        self._run(stage, self._loads.array, rate.array)
         rate.add_to_owners()
-        setup.masses.solve(rate, Purpose.RATE if stage.parts else Purpose.VISCOUS_RATE)
+        self._setup.masses.solve(rate, Purpose.RATE if stage.parts else Purpose.VISCOUS_RATE)
+
+    def limit(self, stage: Stage, rate: Ghosted) -> None:
+        """Change du/dt in a DG space."""
+        self._run(stage, rate.array)
+
+    def _run(self, stage: Stage, *vectors: np.ndarray) -> None:
+        water, state = self._water, self._setup.state
+        tables = water.cells, self._masses, water.by_cell[1], water.scales.dry, stage.length
+        self._kernel(*tables, state.grid.count, state.values.array, *vectors, self._work)
 
 
 @kernel
 def _assemble(
     cells: Cells,
-    count: int,
     masses: np.ndarray,
     wetness: np.ndarray,
     dry: float,
     length: float,
+    count: int,
     u: np.ndarray,
     loads: np.ndarray,
     result: np.ndarray,
@@ -65,9 +73,31 @@ def _assemble(
 ) -> None:
     for batch in range(len(cells.dofs)):
         if any_lane(load(wetness, batch) < 1.0):
-            gather(u, 0, cells.dofs[batch], work[0])
-            _hold_back(cells, batch, masses[batch], dry, length, loads[0, batch], work)
+            for i in range(masses.shape[1]):
+                store(work[0], i, load(loads[0, batch], i) / load(masses[batch], i))
+            _hold_back(cells, batch, masses[batch], dry, length, u, work)
+            for i in range(masses.shape[1]):
+                store(loads[0, batch], i, load(work[0], i) * load(masses[batch], i))
         scatter_add_cells(loads, cells.dofs, count, batch, result)
+
+
+@kernel
+def _change_rates(
+    cells: Cells,
+    masses: np.ndarray,
+    wetness: np.ndarray,
+    dry: float,
+    length: float,
+    count: int,
+    u: np.ndarray,
+    rates: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    for batch in range(len(cells.dofs)):
+        if any_lane(load(wetness, batch) < 1.0):
+            gather(rates, 0, cells.dofs[batch], work[0])
+            _hold_back(cells, batch, masses[batch], dry, length, u, work)
+            scatter_columns(work[:1], cells.dofs[batch], rates[:, :1])
 
 
 @step
@@ -77,29 +107,31 @@ def _hold_back(
     masses: np.ndarray,
     dry: float,
     length: float,
-    loads: np.ndarray,
+    u: np.ndarray,
     work: np.ndarray,
 ) -> None:
     """A node above the water gains none, and loses no more than it has; the wet ones make it up.
 
     They share that by the weights with which they give the node its level, which keeps the energy.
+    The rates of the depth are in ``work[0]``.
     """
-    depths, levels, shares, bed, deepest = work[0], work[1], work[2], cells.bed[batch], splat(dry)
+    rates, depths, levels, shares, bed = work[0], work[1], work[2], work[3], cells.bed[batch]
+    gather(u, 0, cells.dofs[batch], depths)
+    deepest, wet, whole, excess = splat(dry), splat(0.0), splat(0.0), splat(0.0)
     for i in range(len(bed)):
         deepest = maximum(deepest, load(depths, i))
     thin = maximum(SHORE.wet * deepest, dry)
     find_levels(bed, cells.weights, thin, depths, levels)
-    area, excess = splat(0.0), splat(0.0)
     for i in range(len(bed)):
-        store(shares, i, wetness_of(load(depths, i), thin) * cells.weights[i])
-        area += load(shares, i)
+        store(shares, i, wetness_of(load(depths, i), thin))
+        wet, whole = wet + load(shares, i) * load(masses, i), whole + load(masses, i)
+    floor = maximum(wet, SHORE.least_weight**2 / len(bed) * whole)
     for i in range(len(bed)):
         freeboard = load(bed, i) + load(depths, i) - load(levels, i)
-        held = minimum(maximum(freeboard / (SHORE.dry * deepest), 0.0), 1.0)
-        held = where(area > 0.0, held, splat(0.0))
-        least = load(masses, i) * maximum(load(depths, i), 0.0) * (-1 / length)
-        change = held * (load(loads, i) - minimum(maximum(load(loads, i), least), 0.0))
-        store(loads, i, load(loads, i) - change)
-        excess += change
+        held = minimum(freeboard / (SHORE.dry * deepest), 1.0) * maximum(wet, 0.0) / floor
+        least = maximum(load(depths, i), 0.0) * (-1 / length)
+        change = held * (load(rates, i) - minimum(maximum(load(rates, i), least), 0.0))
+        store(rates, i, load(rates, i) - change)
+        excess += change * load(masses, i)
     for i in range(len(bed)):
-        store(loads, i, load(loads, i) + excess * load(shares, i) / maximum(area, 1e-300))
+        store(rates, i, load(rates, i) + excess * load(shares, i) / maximum(wet, 1e-300))

@@ -137,12 +137,16 @@ class BoundaryFluxes:
         return balance / ufl.sqrt(along + ufl.sqrt(along**2 + balance**2) + TINY)
 
     def _with_level(self, outside: Column, is_free: list[bool]) -> Column:
-        """The state of this depth that one incoming wave joins to the own; at most critical."""
-        (own, velocity), depth, g, n = self._own, outside.depth, self._g, self._n
+        """The state of this depth that one incoming wave joins to the own; at most critical.
+
+        Along the facet it has the initial velocity, since the own one would feed on itself.
+        """
+        own, depth, g, n = self._own.depth, outside.depth, self._g, self._n
         bore = (depth - own) * ufl.sqrt(g / 2 * (depth + own) / (depth * own + NO_DEPTH))
         rarefaction = 2 * (ufl.sqrt(g * depth) - self._celerity)
         across = self._across - ufl.conditional(ufl.gt(depth, own), bore, rarefaction)
-        change = ufl.max_value(across, -ufl.sqrt(g * depth)) - self._across
+        velocity = Column.of(self._start).velocity
+        change = ufl.max_value(across, -ufl.sqrt(g * depth)) - ufl.dot(velocity, n)
         each = zip(is_free, velocity + change * n, outside.velocity, strict=True)
         return Column(depth, ufl.as_vector([new if free else given for free, new, given in each]))
 

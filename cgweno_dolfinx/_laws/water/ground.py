@@ -1,4 +1,4 @@
-"""Checks on the bed and on Manning's coefficient."""
+"""The bed and Manning's coefficient at the nodes."""
 
 import warnings
 from typing import Any
@@ -12,6 +12,7 @@ from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._runtime.parallel import collective, column_ranges, value_range
 from cgweno_dolfinx._space.discretization import Discretization
+from cgweno_dolfinx._space.vectors import Ghosted
 
 _HIGHEST = 1e9  # times the mesh's extent: the round-off of such a bed would swallow the depth
 
@@ -29,6 +30,16 @@ def check_ground(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> 
                 center = place(grid.geometry.centers[is_good.all(axis=1).argmin()])
                 found = f"it is {values[~is_good][0]:.6g} in the cell at {center}"
                 raise ValueError(f"{name} must be {wanted}; {found}")
+
+
+def interpolate_least(result: fem.Function, grid: Discretization, nodal: np.ndarray) -> None:
+    """Give each node of a continuous Function the least value that a DG one has there."""
+    space, values = result.function_space, Ghosted.of(result)
+    basis = grid.basis(space.ufl_element().basix_element.points)[0]
+    values.array.fill(-np.inf)
+    np.maximum.at(values.array[:, 0], space.dofmap.list[: grid.count], -nodal[grid.dofs] @ basis.T)
+    values.share_maxima()
+    values.array *= -1
 
 
 def warn_of_steps(terms: Terms, bed: Any, nodal: np.ndarray) -> None:

@@ -8,7 +8,7 @@ import ufl
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._laws.water import kernels
-from cgweno_dolfinx._laws.water.ground import check_ground
+from cgweno_dolfinx._laws.water.ground import check_ground, interpolate_least
 from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
 from cgweno_dolfinx._laws.water.tuning import THIN_WATER
 from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm
@@ -48,6 +48,7 @@ class WetDryReconstruction:
         )
         self._nodal, count = Ghosted.of(form.ground), batches(grid.count)
         self.bed, self.manning = self._nodal.array.T
+        self._sill = form.sill
         weights = np.average(grid.basis(grid.gauss.points)[0], 0, grid.gauss.weights)
         probes = grid.probes()
         self.cells = kernels.Cells(
@@ -73,6 +74,8 @@ class WetDryReconstruction:
         self._nodal.array[dofs] = values
         self._nodal.update_ghosts()
         self.cells.bed[:] = to_lanes(self.bed[grid.dofs])
+        if self._sill is not None:
+            interpolate_least(self._sill, grid, self.bed)
         self.cells.falls[:] = to_lanes(self._falls())
         scales = self._scales(self._initial, value_range(grid.comm, self._initial[:, 0])[1])[0]
         self._reconstruct(scales, self._initial, self._start)
@@ -80,8 +83,13 @@ class WetDryReconstruction:
     def _falls(self) -> np.ndarray:
         """The way is the regression of x on the bed, so it is short where the bed is uneven."""
         grid, bed = self._grid, self.bed[self._grid.dofs]
-        heights, x = bed - bed.mean(axis=1, keepdims=True), grid.geometry.offsets(grid.element.points)
-        factors = -np.mean(self.manning[grid.dofs] ** 2, axis=1) / ((heights**2).sum(axis=1) + NO_DEPTH)
+        heights, x = (
+            bed - bed.mean(axis=1, keepdims=True),
+            grid.geometry.offsets(grid.element.points),
+        )
+        factors = -np.mean(self.manning[grid.dofs] ** 2, axis=1) / (
+            (heights**2).sum(axis=1) + NO_DEPTH
+        )
         ways = np.einsum("c,ci,cid->cd", factors, heights, x)
         return np.column_stack([ways, np.ptp(bed, axis=1)])
 

@@ -20,7 +20,7 @@ from cgweno_dolfinx._laws.water.boundary import BoundaryFluxes, GivenState
 from cgweno_dolfinx._laws.water.riemann import TINY, Column, clip, hll_flux, level_of, pressure
 from cgweno_dolfinx._pointwise.translate import Translator
 from cgweno_dolfinx._space.discretization import Discretization
-from cgweno_dolfinx._space.spaces import blocked
+from cgweno_dolfinx._space.spaces import blocked, create_space
 
 
 class WellBalancedForm:
@@ -31,12 +31,14 @@ class WellBalancedForm:
             facet; and of those of the initial data.
         bed, manning: As UFL.
         ground: The Function of both in the state's space, for the caller to set.
+        sill: In DG, the continuous Function of the lowest bed at each node, likewise.
         sink_rate: A Constant, for the caller to set: the most at which a sink takes the depth.
     """
 
     def __init__(self, grid: Discretization, gravity: float, bed: Any, manning: Any) -> None:
         self.gravity, self.bed, self.manning = gravity, bed, manning
         self.ground = fem.Function(blocked(grid.space, (2,)))
+        self.sill = fem.Function(create_space(grid.mesh, grid.degree)) if grid.is_dg else None
         space = blocked(grid.dg_space, (grid.dim + 3,))
         self.variables, self.outside, self.start = (fem.Function(space) for _ in range(3))
         self.sink_rate, self._normal = fem.Constant(grid.mesh, 0.0), ufl.FacetNormal(grid.mesh)
@@ -117,13 +119,21 @@ class WellBalancedForm:
         """What this cell loses and the other gains.
 
         Hydrostatic reconstruction (Audusse et al., SIAM J. Sci. Comput. 25, 2004): both cells
-        stand on the higher of their beds.
+        stand on the higher of their beds. At a shore those are cut off at the level, so the true
+        bed must count too, or a levee would let water through.
         """
         jump = self.outside - self.variables
         step = level_of(jump) - jump[len(jump) - 1]
         own, other = (
-            side._replace(depth=ufl.max_value(side.depth - ufl.max_value(rise, 0), 0))
-            for side, rise in ((self._own, step), (self._other, -step))
+            side._replace(
+                depth=ufl.max_value(
+                    ufl.min_value(side.depth - ufl.max_value(rise, 0), level - self.sill), 0
+                )
+            )
+            for side, rise, level in (
+                (self._own, step, level_of(self.variables)),
+                (self._other, -step, level_of(self.outside)),
+            )
         )
         n, g = self._normal, self.gravity
         flux = hll_flux(own, other, n, g)

@@ -42,7 +42,7 @@ class WetDryLimiter(Limiter):
             share = WET_DRY.high_order_lumping if grid.degree > 2 else 1.0
             lumping = values @ values.T @ mass * (len(mass) / mass.sum())
             self._lumping = share * lumping + (1 - share) * np.eye(len(mass))
-        self._banks = None if grid.is_dg else Banks(context.setup, self._reconstruction)
+        self._banks = Banks(context.setup, self._reconstruction)
         grid.changes.subscribe(self._find_roughness)
 
     def _find_roughness(self) -> None:
@@ -65,16 +65,18 @@ class WetDryLimiter(Limiter):
     def stage(self, stage: Stage, rate: Ghosted, evaluate: Callable[[], None]) -> None:
         """Let no sink take more water than there is, lump the mass at shores, and add friction."""
         self._form.sink_rate.value = 1 / stage.length
-        if self._banks is None:
+        if self._grid.is_dg:
             evaluate()
         else:
-            self._banks.rate(stage, rate)
+            self._banks.evaluate(stage, rate)
         if Part.FLUX not in stage.parts:
             return
         if self._lumping is not None:
             depth, work = self._depth, self._lumping[0].copy()
             tables = depth.dofs, depth.masses, self._lumping, self._reconstruction.wetness
             kernels.lump_at_shores(*tables, rate.array, work)
+        if self._grid.is_dg:
+            self._banks.limit(stage, rate)
         if self._is_rough:
             dry = self._reconstruction.scales.dry
             kernels.apply_friction(self._roughness, dry, stage.length, self._u.owned, rate.owned)
