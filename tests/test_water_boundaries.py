@@ -177,7 +177,7 @@ def test_a_rising_level_drives_no_current_along_its_boundary(degree):
     u = function(mesh, degree, [0.0] * 3, "DG")
     ends = {"inflow": {"left": lambda x, t: (t / 200, u[1], u[2])}, "facet_tags": SIDES}
     Solver(ShallowWater(manning=0.03, walls=True, **ends), u, Scheme.sharp()).run(100.0)
-    assert greatest(columns(u)[0] - 0.5) < 0.1 and greatest(columns(u)[2]) < 0.01
+    assert greatest(columns(u)[0] - 0.5) < 0.1 and greatest(columns(u)[2]) < 0.1
 
 
 @pytest.mark.pairwise

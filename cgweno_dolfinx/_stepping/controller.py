@@ -10,7 +10,6 @@ from cgweno_dolfinx._estimates.estimate import Mode, Rates, StepEstimate, step_o
 from cgweno_dolfinx._estimates.estimator import StepEstimator
 from cgweno_dolfinx._estimates.ranges import describe
 from cgweno_dolfinx._estimates.time_events import EventLocator
-from cgweno_dolfinx._estimates.tuning import DAMKOHLER
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._runtime.parallel import Ranges, maxima
@@ -178,7 +177,7 @@ class Controller:
     def _unchecked_step(self, rates: Rates, remaining: float) -> float:
         if self._state.clock.checks_all_steps or rates.diffusion == 0:
             return 0.0
-        of_source = max(rates.explicit - rates.split, rates.reaction / DAMKOHLER.unchecked)
+        of_source = rates.explicit - rates.split
         dt = 1 / (rates.diffusion / ERROR_CONTROL.unchecked_fourier + of_source)
         fits = ERROR_CONTROL.damping_steps * dt <= remaining and dt * rates.implicit <= 1
         return dt if fits else 0.0

@@ -1,6 +1,7 @@
 """Hydrostatic reconstruction within a cell: it wets no node that stands above its water.
 
-Such a node may be the crest of a levee, which would pass on whatever it is given.
+Such a node may be the crest of a levee, which would pass on whatever it is given. But water that
+runs downhill has come over the node, and is not held back.
 """
 
 import numpy as np
@@ -54,7 +55,7 @@ class Banks:
 
     def _run(self, stage: Stage, *vectors: np.ndarray) -> None:
         water, state = self._water, self._setup.state
-        tables = water.cells, self._masses, water.by_cell[1], water.scales.dry, stage.length
+        tables = water.cells, self._masses, water.by_cell[2], water.scales.dry, stage.length
         self._kernel(*tables, state.grid.count, state.values.array, *vectors, self._work)
 
 
@@ -62,7 +63,7 @@ class Banks:
 def _assemble(
     cells: Cells,
     masses: np.ndarray,
-    wetness: np.ndarray,
+    banked: np.ndarray,
     dry: float,
     length: float,
     count: int,
@@ -72,10 +73,10 @@ def _assemble(
     work: np.ndarray,
 ) -> None:
     for batch in range(len(cells.dofs)):
-        if any_lane(load(wetness, batch) < 1.0):
+        if any_lane(load(banked, batch) > 0.0):
             for i in range(masses.shape[1]):
                 store(work[0], i, load(loads[0, batch], i) / load(masses[batch], i))
-            _hold_back(cells, batch, masses[batch], dry, length, u, work)
+            _hold_back(cells, batch, masses[batch], load(banked, batch), dry, length, u, work)
             for i in range(masses.shape[1]):
                 store(loads[0, batch], i, load(work[0], i) * load(masses[batch], i))
         scatter_add_cells(loads, cells.dofs, count, batch, result)
@@ -85,7 +86,7 @@ def _assemble(
 def _change_rates(
     cells: Cells,
     masses: np.ndarray,
-    wetness: np.ndarray,
+    banked: np.ndarray,
     dry: float,
     length: float,
     count: int,
@@ -94,9 +95,9 @@ def _change_rates(
     work: np.ndarray,
 ) -> None:
     for batch in range(len(cells.dofs)):
-        if any_lane(load(wetness, batch) < 1.0):
+        if any_lane(load(banked, batch) > 0.0):
             gather(rates, 0, cells.dofs[batch], work[0])
-            _hold_back(cells, batch, masses[batch], dry, length, u, work)
+            _hold_back(cells, batch, masses[batch], load(banked, batch), dry, length, u, work)
             scatter_columns(work[:1], cells.dofs[batch], rates[:, :1])
 
 
@@ -105,6 +106,7 @@ def _hold_back(
     cells: Cells,
     batch: int,
     masses: np.ndarray,
+    banked: np.ndarray,
     dry: float,
     length: float,
     u: np.ndarray,
@@ -128,7 +130,7 @@ def _hold_back(
     floor = maximum(wet, SHORE.least_weight**2 / len(bed) * whole)
     for i in range(len(bed)):
         freeboard = load(bed, i) + load(depths, i) - load(levels, i)
-        held = minimum(freeboard / (SHORE.dry * deepest), 1.0) * maximum(wet, 0.0) / floor
+        held = banked * minimum(freeboard / (SHORE.dry * deepest), 1.0) * maximum(wet, 0.0) / floor
         least = maximum(load(depths, i), 0.0) * (-1 / length)
         change = held * (load(rates, i) - minimum(maximum(load(rates, i), least), 0.0))
         store(rates, i, load(rates, i) - change)

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from cgweno_dolfinx._equations.terms import Terms
+from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
 from cgweno_dolfinx._laws.water.tuning import BED_STEPS
 from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._pointwise.sites import Tabulator
@@ -30,6 +31,20 @@ def check_ground(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> 
                 center = place(grid.geometry.centers[is_good.all(axis=1).argmin()])
                 found = f"it is {values[~is_good][0]:.6g} in the cell at {center}"
                 raise ValueError(f"{name} must be {wanted}; {found}")
+
+
+def falls(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> np.ndarray:
+    """The rows of ``Cells.falls``, from the plane that fits each cell's bed best.
+
+    Its slope counts as greater where the bed is uneven, so that friction balances less of it.
+    """
+    x, heights = grid.geometry.offsets(grid.element.points), bed - bed.mean(axis=1, keepdims=True)
+    x, moments = x - x.mean(axis=1, keepdims=True), np.einsum("cid,ci->cd", x, heights)
+    gradient = np.linalg.solve(np.einsum("cid,cie->cde", x, x), moments[..., None])[..., 0]
+    slope = np.linalg.norm(gradient, axis=1) + NO_DEPTH
+    fitted = (gradient * moments).sum(axis=1) / ((heights**2).sum(axis=1) + NO_DEPTH)
+    drag = (manning**2).mean(axis=1) * fitted / slope
+    return np.column_stack([-gradient / slope[:, None], drag, np.ptp(bed, axis=1)])
 
 
 def interpolate_least(result: fem.Function, grid: Discretization, nodal: np.ndarray) -> None:

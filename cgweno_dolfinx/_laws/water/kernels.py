@@ -22,7 +22,7 @@ class Cells(NamedTuple):
 
     Attributes:
         dofs, own: The rows of the state, and of the variables.
-        falls: (batches, dim + 1, LANES): n^2 times the way downhill in which the bed falls by 1;
+        falls: (batches, dim + 2, LANES): the direction downhill; Manning's n^2 over the slope;
             and the bed's range.
         weights: (dofs of a cell,): the part of its mass that each has.
         probes: From the nodes to the points of the rules, unless those add nothing.
@@ -60,7 +60,10 @@ def reconstruct(
     by_cell: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Fill ``variables``, and ``by_cell``, (2, batches, LANES): the wave speed and the wetness."""
+    """Fill ``variables``, and ``by_cell``, (3, batches, LANES).
+
+    Those are the wave speed; the wetness; and how far the cell is a pool with a bank.
+    """
     state, local, size, dim = work[0], work[1], cells.dofs.shape[1], u.shape[1] - 1
     for batch in range(len(cells.dofs)):
         gather_columns(u, cells.dofs[batch], state)
@@ -74,7 +77,10 @@ def reconstruct(
         # On a slope that falls by more than the depth, to smooth the level would pour water down.
         pooled = minimum(maximum(2.0 - drop / maximum(deepest, scales.dry), 0.0), 1.0)
         freedom = _mean_velocity(cells, scales, deepest, dim, state, local)
-        levelled = pooled * (1.0 - _friction_share(cells.falls[batch], scales, size, dim, local))
+        falls, downhill = cells.falls[batch], splat(0.0)
+        for k in range(dim):
+            downhill += load(local[1 + k], size) * load(falls, k)
+        levelled = pooled * (1.0 - _friction_share(falls, downhill, scales, size, dim, local))
         for i in range(size):
             depth = load(state[0], i)
             store(local[0], i, depth + levelled * (load(local[dim + 1], i) - depth))
@@ -83,6 +89,11 @@ def reconstruct(
             by_cell[1],
             batch,
             minimum(shallowest / maximum(SHORE.viscous * deepest, scales.dry), pooled),
+        )
+        froude = downhill / sqrt(scales.gravity * maximum(deepest, scales.dry))
+        is_banked = (shallowest < thin) * (deepest > scales.dry)
+        store(
+            by_cell[2], batch, is_banked * minimum(maximum(2.0 - froude / SHORE.running, 0.0), 1.0)
         )
         if any_lane(shallowest < _NEARLY_UNIFORM * deepest):
             _scale_depths(cells, local[dim + 2], state[0])
@@ -128,20 +139,19 @@ def find_levels(
 
 @step
 def _friction_share(
-    falls: np.ndarray, scales: Scales, size: int, dim: int, local: np.ndarray
+    falls: np.ndarray, downhill: np.ndarray, scales: Scales, size: int, dim: int, local: np.ndarray
 ) -> np.ndarray:
     """The part of the bed's fall that friction balances, where that is much beside the depth.
 
     Smoothing the level by that part would turn a river into a staircase of pools. The share is
     taken to the power 3/2, which spares a cube root.
     """
-    depth, square, along = maximum(load(local[0], size), scales.dry), splat(0.0), splat(0.0)
+    depth, square = maximum(load(local[0], size), scales.dry), splat(0.0)
     for k in range(dim):
         square += load(local[1 + k], size) * load(local[1 + k], size)
-        along += load(local[1 + k], size) * load(falls, k)
-    drag = sqrt(square) * maximum(along, 0.0)
+    drag = sqrt(square) * maximum(downhill, 0.0) * load(falls, dim)
     share = minimum(drag * sqrt(drag) / (depth * depth), 1.0)
-    steepness = share * load(falls, dim) / (SHORE.steep * depth)
+    steepness = share * load(falls, dim + 1) / (SHORE.steep * depth)
     return share * minimum(maximum(steepness - 1.0, 0.0), 1.0)
 
 

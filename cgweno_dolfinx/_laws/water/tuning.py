@@ -32,6 +32,9 @@ class Shore(NamedTuple):
     # Where a river falls by this to twice this in a cell, the viscosity goes over from its level to
     # its depth. More pours water down steep rivers; less costs the order on gentle ones.
     steep: float = 0.25
+    # From this Froude number downhill, or fully from twice this, a cell may wet a node above its
+    # level. More keeps the upper nodes of a slope dry; less lets a levee leak.
+    running: float = 0.1
 
 
 class WetDry(NamedTuple):

@@ -8,7 +8,7 @@ import ufl
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._laws.water import kernels
-from cgweno_dolfinx._laws.water.ground import check_ground, interpolate_least
+from cgweno_dolfinx._laws.water.ground import check_ground, falls, interpolate_least
 from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
 from cgweno_dolfinx._laws.water.tuning import THIN_WATER
 from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm
@@ -32,7 +32,7 @@ class WetDryReconstruction:
         bed, manning: Their values at the state's dofs.
         speeds: The wave speed of each cell.
         wetness: For each cell: 1 if it is wet throughout; 0 if it has a dry node, or sheet flow.
-        cells, by_cell: The tables of the kernels; and the last two attributes, by batches.
+        cells, by_cell: The tables and the results of ``kernels.reconstruct``.
     """
 
     def __init__(self, state: State, form: WellBalancedForm) -> None:
@@ -55,14 +55,14 @@ class WetDryReconstruction:
             grid.batched_dofs,
             to_lanes(self.rows),
             rows(count, grid.element.dim),
-            rows(count, grid.dim + 1),
+            rows(count, grid.dim + 2),
             weights,
             compress([probes]),
             grid.is_dg,
         )
         self._work = rows(2, grid.dim + 3, max(grid.element.dim + 1, len(probes)))
-        self.by_cell = rows(2, count)
-        self.speeds, self.wetness = self.by_cell.reshape(2, count * LANES)[:, : grid.count]
+        self.by_cell = rows(3, count)
+        self.speeds, self.wetness, _ = self.by_cell.reshape(3, count * LANES)[:, : grid.count]
         self._kernel = Pinned(kernels.reconstruct)
         grid.changes.subscribe(self._interpolate_ground)
 
@@ -76,22 +76,9 @@ class WetDryReconstruction:
         self.cells.bed[:] = to_lanes(self.bed[grid.dofs])
         if self._sill is not None:
             interpolate_least(self._sill, grid, self.bed)
-        self.cells.falls[:] = to_lanes(self._falls())
+        self.cells.falls[:] = to_lanes(falls(grid, self.bed[grid.dofs], self.manning[grid.dofs]))
         scales = self._scales(self._initial, value_range(grid.comm, self._initial[:, 0])[1])[0]
         self._reconstruct(scales, self._initial, self._start)
-
-    def _falls(self) -> np.ndarray:
-        """The way is the regression of x on the bed, so it is short where the bed is uneven."""
-        grid, bed = self._grid, self.bed[self._grid.dofs]
-        heights, x = (
-            bed - bed.mean(axis=1, keepdims=True),
-            grid.geometry.offsets(grid.element.points),
-        )
-        factors = -np.mean(self.manning[grid.dofs] ** 2, axis=1) / (
-            (heights**2).sum(axis=1) + NO_DEPTH
-        )
-        ways = np.einsum("c,ci,cid->cd", factors, heights, x)
-        return np.column_stack([ways, np.ptp(bed, axis=1)])
 
     def set_scales(self, deepest: float) -> Ranges:
         """Take the scales of a step from the state, and from the greatest depth that it may bring.
