@@ -1,7 +1,7 @@
 """Hydrostatic reconstruction within a cell: it wets no node that stands above its water.
 
 Such a node may be the crest of a levee, which would pass on whatever it is given. But water that
-runs downhill has come over the node, and is not held back.
+runs downhill has come over the node, and is not held back; nor is water that runs up a beach.
 """
 
 import numpy as np

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.terms import Terms
 from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
-from cgweno_dolfinx._laws.water.tuning import BED_STEPS
+from cgweno_dolfinx._laws.water.tuning import BED_STEPS, SHORE
 from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._pointwise.sites import Tabulator
 from cgweno_dolfinx._runtime.parallel import collective, column_ranges, value_range
@@ -33,10 +33,13 @@ def check_ground(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> 
                 raise ValueError(f"{name} must be {wanted}; {found}")
 
 
-def falls(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> np.ndarray:
+def falls(
+    grid: Discretization, shared: fem.FunctionSpace, bed: np.ndarray, manning: np.ndarray
+) -> np.ndarray:
     """The rows of ``Cells.falls``, from the plane that fits each cell's bed best.
 
-    Its slope counts as greater where the bed is uneven, so that friction balances less of it.
+    Its slope counts as greater where the bed is uneven, so that friction balances less of it. The
+    continuous space ``shared`` tells which cells meet.
     """
     x, heights = grid.geometry.offsets(grid.element.points), bed - bed.mean(axis=1, keepdims=True)
     x, moments = x - x.mean(axis=1, keepdims=True), np.einsum("cid,ci->cd", x, heights)
@@ -44,17 +47,19 @@ def falls(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> np.ndar
     slope = np.linalg.norm(gradient, axis=1) + NO_DEPTH
     fitted = (gradient * moments).sum(axis=1) / ((heights**2).sum(axis=1) + NO_DEPTH)
     drag = (manning**2).mean(axis=1) * fitted / slope
-    return np.column_stack([-gradient / slope[:, None], drag, np.ptp(bed, axis=1)])
+    top, height = bed.max(axis=1), np.ptp(bed, axis=1)
+    around = greatest_at_nodes(shared, top[:, None])[shared.dofmap.list[: len(top)]].max(axis=1)
+    crest = np.clip(2 - (around - top) / (SHORE.crest * height + NO_DEPTH), 0, 1)
+    return np.column_stack([-gradient / slope[:, None], drag, height, crest])
 
 
-def interpolate_least(result: fem.Function, grid: Discretization, nodal: np.ndarray) -> None:
-    """Give each node of a continuous Function the least value that a DG one has there."""
-    space, values = result.function_space, Ghosted.of(result)
-    basis = grid.basis(space.ufl_element().basix_element.points)[0]
-    values.array.fill(-np.inf)
-    np.maximum.at(values.array[:, 0], space.dofmap.list[: grid.count], -nodal[grid.dofs] @ basis.T)
-    values.share_maxima()
-    values.array *= -1
+def greatest_at_nodes(space: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+    """For each dof of a continuous space, the greatest value that an owned cell gives it."""
+    result = Ghosted(space.dofmap.index_map)
+    result.array.fill(-np.inf)
+    np.maximum.at(result.array[:, 0], space.dofmap.list[: len(values)], values)
+    result.share_maxima()
+    return result.array[:, 0]
 
 
 def warn_of_steps(terms: Terms, bed: Any, nodal: np.ndarray) -> None:

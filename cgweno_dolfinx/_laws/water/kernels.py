@@ -22,8 +22,8 @@ class Cells(NamedTuple):
 
     Attributes:
         dofs, own: The rows of the state, and of the variables.
-        falls: (batches, dim + 2, LANES): the direction downhill; Manning's n^2 over the slope;
-            and the bed's range.
+        falls: (batches, dim + 3, LANES): the direction downhill; Manning's n^2 over the slope;
+            the bed's range; and 1 at a crest, or 0 where the ground goes on rising.
         weights: (dofs of a cell,): the part of its mass that each has.
         probes: From the nodes to the points of the rules, unless those add nothing.
     """
@@ -90,7 +90,8 @@ def reconstruct(
             batch,
             minimum(shallowest / maximum(SHORE.viscous * deepest, scales.dry), pooled),
         )
-        froude = downhill / sqrt(scales.gravity * maximum(deepest, scales.dry))
+        running = maximum(downhill, (load(falls, dim + 2) - 1.0) * downhill)
+        froude = running / sqrt(scales.gravity * maximum(deepest, scales.dry))
         is_banked = (shallowest < thin) * (deepest > scales.dry)
         store(
             by_cell[2], batch, is_banked * minimum(maximum(2.0 - froude / SHORE.running, 0.0), 1.0)

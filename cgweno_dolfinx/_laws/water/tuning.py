@@ -32,9 +32,12 @@ class Shore(NamedTuple):
     # Where a river falls by this to twice this in a cell, the viscosity goes over from its level to
     # its depth. More pours water down steep rivers; less costs the order on gentle ones.
     steep: float = 0.25
-    # From this Froude number downhill, or fully from twice this, a cell may wet a node above its
-    # level. More keeps the upper nodes of a slope dry; less lets a levee leak.
+    # From this Froude number along the slope, or fully from twice this, a cell may wet a node above
+    # its level. More keeps the upper nodes of a slope dry; less lets a levee leak.
     running: float = 0.1
+    # Uphill it may not, if the cells around rise by less than this to twice this of its own height.
+    # More holds back the run-up on a beach; less lets a wave splash over a levee.
+    crest: float = 0.25
 
 
 class WetDry(NamedTuple):

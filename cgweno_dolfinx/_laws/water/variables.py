@@ -8,7 +8,7 @@ import ufl
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._laws.water import kernels
-from cgweno_dolfinx._laws.water.ground import check_ground, falls, interpolate_least
+from cgweno_dolfinx._laws.water.ground import check_ground, falls, greatest_at_nodes
 from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
 from cgweno_dolfinx._laws.water.tuning import THIN_WATER
 from cgweno_dolfinx._laws.water.weak_form import WellBalancedForm
@@ -55,7 +55,7 @@ class WetDryReconstruction:
             grid.batched_dofs,
             to_lanes(self.rows),
             rows(count, grid.element.dim),
-            rows(count, grid.dim + 2),
+            rows(count, grid.dim + 3),
             weights,
             compress([probes]),
             grid.is_dg,
@@ -74,9 +74,13 @@ class WetDryReconstruction:
         self._nodal.array[dofs] = values
         self._nodal.update_ghosts()
         self.cells.bed[:] = to_lanes(self.bed[grid.dofs])
+        shared = grid.space if self._sill is None else self._sill.function_space
         if self._sill is not None:
-            interpolate_least(self._sill, grid, self.bed)
-        self.cells.falls[:] = to_lanes(falls(grid, self.bed[grid.dofs], self.manning[grid.dofs]))
+            basis = grid.basis(shared.ufl_element().basix_element.points)[0]
+            self._sill.x.array[:] = -greatest_at_nodes(shared, -self.bed[grid.dofs] @ basis.T)
+        self.cells.falls[:] = to_lanes(
+            falls(grid, shared, self.bed[grid.dofs], self.manning[grid.dofs])
+        )
         scales = self._scales(self._initial, value_range(grid.comm, self._initial[:, 0])[1])[0]
         self._reconstruct(scales, self._initial, self._start)
 
