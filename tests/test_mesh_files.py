@@ -8,9 +8,11 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error, read_mesh
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._space.norms import Sampler
 from gmsh_models import named_square, periodic_square, square, write
 from helpers import (
+    ROOT,
     WORLD,
     box,
     drift,
@@ -244,3 +246,106 @@ def test_xdmf_inline(folder):
     ]:
         with pytest.raises(ValueError, match=message):
             read_mesh(WORLD, rewrite(path, change))
+
+
+MESHIO = ROOT / "tests/data/meshio"  # 3 x 1, written by meshio 5.3.5 with its default of gzip
+
+
+@pytest.mark.parametrize("has_zlib", [True, False])
+def test_meshio_has_a_compressed_file_for_the_cells_and_one_for_the_facets(monkeypatch, has_zlib):
+    if not has_zlib:
+        hdf5 = compat.linked_libraries()
+        hdf5.H5Zfilter_avail = lambda _: 0
+        monkeypatch.setattr(compat, "linked_libraries", lambda: hdf5)
+    data = read_mesh(WORLD, MESHIO / "cells.xdmf", facet_tags=MESHIO / "facets.xdmf")
+    for tags, sizes in (data.cell_tags, {-1: 1, 2: 2}), (data.facet_tags, {-7: 1, 8: 3}):
+        assert sizes_by_tag(data.mesh, tags) == pytest.approx(sizes)
+    u = function(data.mesh, 1, 0.0)
+    solver = stepped(Solver(drift(2, inflow={-7: 1}, walls=True, facet_tags=data), u))
+    assert mass(u) == pytest.approx(solver.t)
+
+
+def sizes_by_tag(mesh, tags):
+    """UFL's measures take no negative tag."""
+    return {
+        tag: measure(mesh, dolfinx.mesh.meshtags(mesh, tags.dim, tags.find(tag), 1), 1)
+        for tag in set().union(*WORLD.allgather(tags.values.tolist()))
+    }
+
+
+def facets_file(path, points, lines, tags="4"):
+    text = (
+        '<Xdmf><Domain><Grid><Geometry GeometryType="XY">'
+        f'<DataItem Dimensions="2 2">{points}</DataItem></Geometry>'
+        f'<Topology TopologyType="Polyline"><DataItem Dimensions="1 2">{lines}</DataItem>'
+        f'</Topology><Attribute Center="Cell"><DataItem Dimensions="1">{tags}</DataItem>'
+        "</Attribute></Grid></Domain></Xdmf>"
+    )
+    return rewrite(path, lambda _: text.encode())
+
+
+def test_a_file_of_facets_is_matched_by_its_points(folder):
+    cells, path = MESHIO / "cells.xdmf", folder / "a.xdmf"
+    data = read_mesh(WORLD, cells, facet_tags=facets_file(path, "3 1  1 1", "0 1"))
+    assert sizes_by_tag(data.mesh, data.facet_tags) == pytest.approx({4: 2})
+    for arguments, message in [
+        (("3 1.5  1 1.5", "0 1"), "none of its elements is a facet"),
+        (("3 1  1 1", "0 1", "0.5"), "no whole number"),
+        (("3 1  1 1", "0 2"), "nodes 0 to 2"),
+    ]:
+        with pytest.raises(ValueError, match=rf"facet tags .*a\.xdmf: .*{message}"):
+            read_mesh(WORLD, cells, facet_tags=facets_file(path, *arguments))
+    with pytest.raises(ValueError, match="no elements of dimension 1"):
+        read_mesh(WORLD, cells, facet_tags=cells)
+    with pytest.raises(ValueError, match=r"only curves.*facet_tags=this"):
+        read_mesh(WORLD, MESHIO / "facets.xdmf")
+
+
+def test_broken_hdf5_files(folder):
+    path = rewrite(folder / "cells.xdmf", lambda _: (MESHIO / "cells.xdmf").read_bytes())
+    with pytest.raises(FileNotFoundError, match=r"cells\.h5, which does not exist"):
+        read_mesh(WORLD, path)
+    whole = (MESHIO / "cells.h5").read_bytes()
+    for content, message in [
+        (whole[:-99], "cut short"),
+        (whole.replace(b"data0", b"data9"), "no data named /data0"),
+        ((MESHIO / "facets.h5").read_bytes(), "holds .* numbers, and says 12"),
+    ]:
+        rewrite(folder / "cells.h5", lambda _, content=content: content)
+        with pytest.raises(ValueError, match=message):
+            read_mesh(WORLD, path)
+
+
+def test_xdmf_with_cells_and_facets_in_one_list(folder):
+    """So meshio converts a whole gmsh file."""
+    text = INLINE.replace('"Triangle"', '"Mixed"').replace('"2 3"', '"12"').replace('"2"', '"3"')
+    text = text.replace("0 1 2\n0 2 3", "2 2 0 3  4 0 1 2  4 0 2 3").replace(">5 6", ">-2 5 6")
+    data = read_mesh(WORLD, rewrite(folder / "a.xdmf", lambda _: text.encode()))
+    assert sizes_by_tag(data.mesh, data.cell_tags) == pytest.approx({5: 1, 6: 3})
+    assert sizes_by_tag(data.mesh, data.facet_tags) == pytest.approx({-2: 3})
+
+
+def test_each_element_of_format_2_has_its_own_tag(folder):
+    """Other programs than gmsh put all into one geometrical entity, and number as they like."""
+    text = (
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 2 0 0\n3 0 1 0\n$EndNodes\n"
+        "$Elements\n3\n1 1 2 -1 1 1 3\n2 1 2 1 1 1 2\n3 2 2 -5 1 1 2 3\n$EndElements\n"
+    )
+    data = read_mesh(WORLD, rewrite(folder / "a.msh", lambda _: text.encode()))
+    assert sizes_by_tag(data.mesh, data.cell_tags) == pytest.approx({-5: 1})
+    assert sizes_by_tag(data.mesh, data.facet_tags) == pytest.approx({-1: 1, 1: 2})
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_a_reversed_curve_keeps_its_tag_and_a_negative_tag_its_name(folder, version):
+    def signed(model):
+        square(model)
+        model.addPhysicalGroup(1, [-1, 3], 8, "walls")
+        model.addPhysicalGroup(2, [1], 9)
+
+    path = write(folder / "a.msh", signed, MshFileVersion=version)
+    data = read_mesh(WORLD, path)
+    assert sizes_by_tag(data.mesh, data.facet_tags) == pytest.approx({8: 2})
+    data = read_mesh(WORLD, rewrite(path, lambda text: text.replace(b'1 8 "', b'1 -8 "')))
+    assert data.physical_groups["walls"].tag == -8
+    assert sizes_by_tag(data.mesh, data.facet_tags) == pytest.approx({-8: 2})

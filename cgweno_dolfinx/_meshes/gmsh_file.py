@@ -10,8 +10,14 @@ from typing import Any
 import basix
 import numpy as np
 
-from cgweno_dolfinx._meshes.gmsh_sections import group_names, plain, take_periodic_links
-from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells
+from cgweno_dolfinx._meshes.gmsh_sections import (
+    group_names,
+    named_groups,
+    plain,
+    tagged_elements,
+    take_periodic_links,
+)
+from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells, distinct_cells, tags_of
 from cgweno_dolfinx._runtime import compat
 
 _CELLS = {"Line": "interval", "Triangle": "triangle", "Quadrilateral": "quadrilateral"}
@@ -28,14 +34,14 @@ def read_gmsh(path: Path) -> RawMesh:
         order = np.argsort(tags)
         tags, points = tags[order], coordinates.reshape(-1, 3)[order]
         elements, nodes = model.mesh.getElementsByType(kind)
-        cells = np.searchsorted(tags, nodes).reshape(len(elements), -1)
-        # Format 2.2 repeats an element for each physical group that it is in.
-        cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
+        cells = distinct_cells(np.searchsorted(tags, nodes).reshape(len(elements), -1))
         cell, degree, points, cells = _in_basix_order(model, kind, points, cells)
 
         topology = basix.topology(basix.CellType[cell])
+        own = tagged_elements(content, lambda kind: model.mesh.getElementProperties(kind)[3])
         cell_tags, facet_tags = (
-            _tags_of(model, d, tags, cells[:, np.array(topology[d])]) for d in (dim, dim - 1)
+            _tags_of(model, content, own, d, tags[cells[:, np.array(topology[d])]].astype(np.int64))
+            for d in (dim, dim - 1)
         )
     images = _images(links, tags, points)
     return RawMesh(
@@ -102,34 +108,42 @@ def _in_basix_order(
     return cell, degree, *complete_cells(basis, degree, points, cells)
 
 
-def _tags_of(model: Any, dim: int, node_tags: np.ndarray, entities: np.ndarray) -> np.ndarray:
-    """The physical tag of each entity, given as (cells, entities of a cell, vertices)."""
-    width, members = entities.shape[-1], {}
-    for _, tag in model.getPhysicalGroups(dim):
-        blocks = [np.empty((0, width), dtype=int)]
-        for entity in model.getEntitiesForPhysicalGroup(dim, tag):
-            for _, elements, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
-                blocks.append(
-                    np.searchsorted(node_tags, nodes).reshape(len(elements), -1)[:, :width]
-                )
-        members[tag] = np.vstack([block for block in blocks if block.shape[1] == width])
-    if not members:
+def _tagged_elements(model: Any, dim: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Types of element, each with rows of a physical tag and the nodes, as gmsh has read them."""
+    for _, entity in model.getEntities(dim):
+        for tag in model.getPhysicalGroupsForEntity(dim, entity):
+            for kind, elements, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+                rows = nodes.reshape(len(elements), -1).astype(np.int64)
+                yield kind, np.insert(rows, 0, tag, axis=1)
+
+
+def _tags_of(
+    model: Any, content: bytes, own: dict[int, np.ndarray] | None, dim: int, entities: np.ndarray
+) -> np.ndarray:
+    """The physical tag of each entity, given by its nodes as (cells, entities of a cell, vertices).
+
+    In format 4, gmsh negates the tag of an entity that is in its group reversed. So a sign is part
+    of the tag if a name says so, or else in format 2, for which ``own`` has the elements.
+    """
+    width, tables = entities.shape[-1], [np.empty((0, 1 + entities.shape[-1]), dtype=np.int64)]
+    for kind, rows in _tagged_elements(model, dim) if own is None else own.items():
+        _, its_dim, *_, vertices = model.mesh.getElementProperties(kind)
+        if (its_dim, vertices) == (dim, width):
+            tables.append(rows[:, : 1 + width])
+    table, named = np.vstack(tables), {tag for d, tag in named_groups(content) if d == dim}
+    if not len(table):
         return np.full(entities.shape[:2], UNTAGGED)
-    largest_first = sorted(members, key=lambda tag: -len(members[tag]))
-    every = np.vstack([entities.reshape(-1, width), *(members[tag] for tag in largest_first)])
-    numbers = np.unique(np.sort(every, axis=1), axis=0, return_inverse=True)[1].ravel()
-    sizes = np.cumsum([entities.size // width, *(len(members[tag]) for tag in largest_first)])
-    own, *groups = np.split(numbers, sizes[:-1])
-    result = np.full(numbers.max() + 1, UNTAGGED)
-    for tag, group in zip(largest_first, groups, strict=True):
-        if overlap := set(result[group].tolist()) - {UNTAGGED}:
-            warnings.warn(
-                f"physical groups {sorted(overlap)} and {tag} of dimension {dim} overlap; an "
-                f"element has one tag, so those in both keep that of the smaller group, {tag}",
-                stacklevel=2,
-            )
-        result[group] = tag
-    return result[own].reshape(entities.shape[:2])
+    values, which = np.unique(table[:, 0], return_inverse=True)
+    if lost := sorted(tag for tag in named if tag < 0 and -tag in named and tag not in values):
+        warnings.warn(
+            f"no element has the tag {lost[0]}: in format 2.2 gmsh saves it as {-lost[0]}, so "
+            "those two groups are now one; number them apart, or save in format 4.1",
+            stacklevel=2,
+        )
+    is_flipped = [
+        tag not in named and (-tag in named or (tag < 0 and own is None)) for tag in values.tolist()
+    ]
+    return tags_of(dim, entities, table[:, 1:], np.where(is_flipped, -values, values)[which])
 
 
 def _images(

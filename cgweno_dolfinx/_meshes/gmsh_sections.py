@@ -1,9 +1,11 @@
 """The parts of a gmsh file that gmsh's library does not read reliably."""
 
 import codecs
+import functools
 import io
 import re
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -31,9 +33,8 @@ def plain(content: bytes) -> bytes:
 
 def group_names(content: bytes) -> dict[str, PhysicalGroup]:
     """The groups' names. gmsh's Python interface fails on those that are not UTF-8."""
-    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.S)
     groups: dict[str, PhysicalGroup] = {}
-    for dim, tag, name in re.findall(rb'(\d+)\s+(-?\d+)\s+"(.*)"', section[1] if section else b""):
+    for dim, tag, name in _names(content):
         try:
             text = name.decode()
         except UnicodeDecodeError:
@@ -44,6 +45,45 @@ def group_names(content: bytes) -> dict[str, PhysicalGroup]:
         # Of groups that share a name, that of the facets is the one that a law can refer to.
         groups[text] = min(groups.get(text, PhysicalGroup(9, 0)), PhysicalGroup(int(dim), int(tag)))
     return groups
+
+
+def named_groups(content: bytes) -> set[PhysicalGroup]:
+    """All the groups that have a name, even if they share it."""
+    return {PhysicalGroup(int(dim), int(tag)) for dim, tag, _ in _names(content)}
+
+
+def _names(content: bytes) -> list[tuple[bytes, bytes, bytes]]:
+    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.S)
+    return re.findall(rb'(\d+)\s+(-?\d+)\s+"(.*)"', section[1] if section else b"")
+
+
+def tagged_elements(content: bytes, size_of: Callable[[int], int]) -> dict[int, np.ndarray] | None:
+    """For each type of element, rows of a physical tag and the nodes; ``None`` unless in format 2.
+
+    There each element has its own tag. gmsh gives it to all that share the element's geometrical
+    entity, and other programs put them all into one.
+    """
+    _, version, binary, _ = content[:64].split()[:4]
+    if float(version) >= 3:
+        return None
+    start = content.index(b"\n", content.index(b"\n", content.rindex(b"$Elements")) + 1) + 1
+    section, is_binary = content[start : content.rindex(b"$EndElements")], binary == b"1"
+    if is_binary:
+        numbers = np.frombuffer(section, "<i4", len(section) // 4).tolist()
+    else:
+        numbers = list(map(int, section.split()))
+    rows: dict[int, list[list[int]]] = {}
+    place, size_of = 0, functools.cache(size_of)
+    while place < len(numbers):
+        # A header serves one element and has its number; or in binary, several that have their own.
+        first, second, tags = numbers[place : place + 3]
+        kind, count = (first, second) if is_binary else (second, 1)
+        place += 3
+        for _ in range(count):
+            start, place = place + is_binary, place + is_binary + tags + size_of(kind)
+            if tags and numbers[start]:
+                rows.setdefault(kind, []).append([numbers[start], *numbers[start + tags : place]])
+    return {kind: np.array(some) for kind, some in rows.items()}
 
 
 def take_periodic_links(content: bytes) -> tuple[bytes, list[np.ndarray]]:

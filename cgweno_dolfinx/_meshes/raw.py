@@ -1,6 +1,7 @@
 """A mesh as arrays on one rank, and its way to a distributed DOLFINx mesh."""
 
 import dataclasses
+import warnings
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -67,14 +68,15 @@ class RawMesh:
         if self.cell == "interval" and self.points.shape[1] > 1:
             raise ValueError(
                 "it holds only curves. Once there are physical groups, gmsh saves only what is in "
-                "them, so add one for the surface or the volume"
+                "them, so add one for the surface or the volume. If they are the facets of a mesh "
+                "in another file, use read_mesh(comm, that, facet_tags=this)"
             )
         if self.images is not None:
             self.images = self.images[used]
             self._check_wrapping(self.cells[:, np.array(topology[1])].reshape(-1, 2))
         vertices = self.cells if self.images is None else self.images[self.cells]
-        facets = np.sort(vertices[:, np.array(topology[-2])], axis=-1)
-        if np.unique(facets.reshape(-1, facets.shape[-1]), axis=0, return_counts=True)[1].max() > 2:
+        facets = vertices[:, np.array(topology[-2])]
+        if np.bincount(_numbered(facets.reshape(-1, facets.shape[-1]))).max() > 2:
             raise ValueError("more than two of its cells share a facet")
 
     def _check_wrapping(self, edges: np.ndarray) -> None:
@@ -88,6 +90,44 @@ class RawMesh:
             gaps > 1e-3 * np.linalg.norm(vectors, axis=1)
         ).any():
             raise ValueError("it has fewer than 3 cells across a periodic direction; refine it")
+
+
+def distinct_cells(cells: np.ndarray) -> np.ndarray:
+    """Each cell once. gmsh's format 2.2 repeats it for each physical group that it is in."""
+    return cells[np.sort(np.unique(_numbered(cells), return_index=True)[1])]
+
+
+def tags_of(dim: int, entities: np.ndarray, elements: np.ndarray, tags: np.ndarray) -> np.ndarray:
+    """The tags of a mesh's entities, (cells, entities of a cell), from a file's tagged elements.
+
+    Both are given by their vertices. An element that has several tags keeps the rarest.
+    """
+    width, is_tagged = entities.shape[-1], tags != UNTAGGED
+    numbers = _numbered(np.vstack([entities.reshape(-1, width), elements[is_tagged]]))
+    own, theirs = np.split(numbers, [entities.size // width])
+    values, groups, sizes = np.unique(tags[is_tagged], return_inverse=True, return_counts=True)
+    order = np.lexsort([-groups, sizes[groups], theirs])
+    tagged, first = np.unique(theirs[order], return_index=True)
+    result = np.full(numbers.max() + 1, UNTAGGED)
+    result[tagged] = values[groups[order[first]]]
+    pairs = np.column_stack([result[theirs], values[groups]])
+    pairs = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
+    for kept in np.unique(pairs[:, 0]):
+        warnings.warn(
+            f"physical groups {pairs[pairs[:, 0] == kept, 1].tolist()} and {kept} of dimension "
+            f"{dim} overlap; an element has one tag, so those in both keep that of the smaller "
+            f"group, {kept}",
+            stacklevel=2,
+        )
+    return result[own].reshape(entities.shape[:2])
+
+
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, which those share that have the same entries in any order."""
+    rows = np.sort(rows, axis=1)
+    order, numbers = np.lexsort(rows.T), np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.diff(rows[order], axis=0).any(axis=1).cumsum()
+    return numbers
 
 
 def complete_cells(

@@ -1,116 +1,256 @@
-"""Reads an XDMF file through DOLFINx, on one rank."""
+"""Reads the grids of an XDMF file (https://www.xdmf.org/index.php/XDMF_Model_and_Format).
 
-import copy
-import tempfile
+DOLFINx's reader wants a grid's name, trusts its sizes, and takes neither a mixed topology nor
+data from several files, which other programs write.
+"""
+
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
-
-from mpi4py import MPI
+from xml.etree.ElementTree import Element
 
 import basix
-import dolfinx
 import numpy as np
-from dolfinx.io import XDMFFile
 
-from cgweno_dolfinx._meshes.neighbors import cell_entities
-from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells
+from cgweno_dolfinx._meshes.hdf5 import read_dataset
+from cgweno_dolfinx._meshes.raw import UNTAGGED, RawMesh, complete_cells, distinct_cells, tags_of
 from cgweno_dolfinx._runtime import compat
 
-# For each cell: its dimension, and the node counts that can be read.
+# For each cell: Basix's name, and the degree of each node count that can be read.
 _CELLS = {
-    "polyvertex": (0, (1,)),
-    "polyline": (1, (2, 3)),
-    "triangle": (2, (3, 6)),
-    "quadrilateral": (2, (4, 8, 9, 16)),
-    "tetrahedron": (3, (4, 10)),
-    "hexahedron": (3, (8, 20, 27)),
+    "polyvertex": ("point", {1: 1}),
+    "polyline": ("interval", {2: 1, 3: 2}),
+    "triangle": ("triangle", {3: 1, 6: 2}),
+    "quadrilateral": ("quadrilateral", {4: 1, 8: 2, 9: 2, 16: 3}),
+    "tetrahedron": ("tetrahedron", {4: 1, 10: 2}),
+    "hexahedron": ("hexahedron", {8: 1, 20: 2, 27: 2}),
 }
 _SHORT_NAMES = {"edge": "polyline", "tri": "triangle", "quad": "quadrilateral"}
 _SHORT_NAMES |= {"tet": "tetrahedron", "hex": "hexahedron"}
+# The numbers that stand before the cells of a mixed topology.
+_CODES = {1: "polyvertex", 2: "polyline", 3: "polygon", 4: "triangle", 5: "quad", 6: "tet"}
+_CODES |= {7: "pyramid", 8: "wedge", 9: "hex", 34: "edge_3", 35: "quad_9", 36: "tri_6"}
+_CODES |= {37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27"}
+
+
+class _Block(NamedTuple):
+    """The elements of one type in a grid.
+
+    Attributes:
+        nodes: (elements, nodes), in XDMF's order, which is VTK's.
+        places: The elements' numbers in the grid, by which its attributes go.
+    """
+
+    name: str
+    nodes: np.ndarray
+    grid: Element
+    places: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        return len(basix.topology(basix.CellType[_CELLS[self.name][0]])) - 1
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return self.nodes[:, : min(_CELLS[self.name][1])]
+
+
+class _File:
+    """An XDMF file, whose data are read when they are asked for."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            self._path, self._root = path, ElementTree.parse(path)
+        except ElementTree.ParseError as error:
+            raise ValueError(f"it is not complete XML ({error})") from None
+        self._grids = [g for g in self._root.iter("Grid") if g.find("Topology") is not None]
+        self._blocks: dict[Element, list[_Block]] = {}
+
+    def blocks(self, dim: int) -> list[list[_Block]]:
+        """For each grid that has elements of this dimension, its blocks of them."""
+        for grid in self._grids:
+            if grid not in self._blocks:
+                self._blocks[grid] = self._read_blocks(grid)
+        return [some for g in self._grids if (some := [b for b in self._blocks[g] if b.dim == dim])]
+
+    def points(self, grid: Element) -> np.ndarray | None:
+        """The grid's own, (points, 3); ``None`` if it has those of another."""
+        geometry = grid.find("Geometry")
+        if geometry is None or geometry.find("DataItem") is None:
+            return None
+        kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
+        if kind not in ("X", "XY", "XYZ"):
+            raise ValueError(f"its geometry is of the type {kind}; save it as XY or XYZ")
+        values = self._array(geometry).astype(float)
+        values = values if values.ndim == 2 else values.reshape(-1, len(kind))
+        return np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+
+    def labels(self, block: _Block) -> np.ndarray | None:
+        """The first attribute with a whole number for each element; one of integers if any is."""
+        count = sum(len(each.places) for each in self._blocks[block.grid])
+        attributes = [a for a in block.grid.findall("Attribute") if a.get("Center") == "Cell"]
+        for attribute in sorted(attributes, key=lambda a: not _is_integer(a.find("DataItem"))):
+            values = self._array(attribute).ravel()
+            if len(values) == count and (values == np.rint(values)).all():
+                # FEniCS has marked what has no tag with the greatest size_t.
+                is_tag = (values > UNTAGGED) & (values < -int(UNTAGGED))
+                return np.where(is_tag, values, UNTAGGED).astype(np.int64)[block.places]
+        return None
+
+    def _read_blocks(self, grid: Element) -> list[_Block]:
+        topology = next(grid.iter("Topology"))
+        if topology.get("BaseOffset", "0") != "0" or topology.get("Order"):
+            raise ValueError("its topology has a BaseOffset or an Order; save it without")
+        kind = topology.get("TopologyType") or topology.get("Type") or ""
+        if kind.lower() == "mixed":
+            return _unmixed(grid, self._array(topology).ravel().astype(np.int64))
+        name, count = _cell(kind, topology.get("NodesPerElement"))
+        nodes = self._array(topology).astype(np.int64)
+        if (nodes.ndim > 1 and nodes.shape[-1] != count) or nodes.size % count:
+            raise ValueError(
+                f"its {name} cells have {count} nodes, but their data has shape {list(nodes.shape)}"
+            )
+        nodes = nodes.reshape(-1, count)
+        return [_Block(name, nodes, grid, np.arange(len(nodes)))] if len(nodes) else []
+
+    def _array(self, parent: Element) -> np.ndarray:
+        item = parent.find("DataItem")
+        if item is None or item.get("Reference") or item.find("DataItem") is not None:
+            raise ValueError(f"its {parent.tag} has no DataItem that holds the data itself")
+        text, form = (item.text or "").strip(), item.get("Format", "XML")
+        shape = [int(size) for size in item.get("Dimensions", "0").split()]
+        if form == "HDF":
+            name, _, dataset = text.rpartition(":")
+            values = read_dataset(self._beside(name), dataset)
+        elif form == "XML":
+            values = np.array(text.split(), dtype=float)
+        else:
+            raise ValueError(f"it keeps data in the format {form}; use XML or HDF")
+        if values.size != np.prod(shape):
+            raise ValueError(f"a DataItem holds {values.size} numbers, and says {np.prod(shape)}")
+        return values.reshape(shape)
+
+    def _beside(self, name: str) -> Path:
+        if not (data := (self._path.parent / name).resolve()).is_file():
+            raise FileNotFoundError(f"{self._path} keeps its data in {data}, which does not exist")
+        return data
 
 
 def read_xdmf(path: Path) -> RawMesh:
     """Read the first grid of the highest dimension, and the first tags on its cells and facets."""
-    try:
-        grids = [g for g in ElementTree.parse(path).iter("Grid") if g.find("Topology") is not None]
-    except ElementTree.ParseError as error:
-        raise ValueError(f"it is not complete XML ({error})") from None
-    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
-    if not meshes:
+    file = _File(path)
+    grids = (blocks for dim in (3, 2, 1, 0) for blocks in file.blocks(dim))
+    for block, *others in grids:  # noqa: B007 (those that it ends with are used)
+        if (points := file.points(block.grid)) is not None:
+            break
+    else:
         raise ValueError("it has no grid with a topology and a geometry")
-    main = max(meshes, key=_dimension)
-    dim = _dimension(main)
-    if dim == 0:
+    if block.dim == 0:
         raise ValueError("it holds only points; save the cells too")
-    tagged = {
-        d: [g for g in grids if _dimension(g) == d and _labels(g) is not None]
-        for d in (dim, dim - 1)
-    }
-
-    # DOLFINx finds a grid by its name and place, so it is given a copy with known ones.
-    root = ElementTree.Element("Xdmf", Version="3.0")
-    domain = ElementTree.SubElement(root, "Domain")
-    for name, grid in [("mesh", main), *((f"tags{d}", g[0]) for d, g in tagged.items() if g)]:
-        _spell_out(next(grid.iter("Topology")))
-        parts = [grid.find("Topology"), main.find("Geometry"), _labels(grid)]
-        renamed = ElementTree.SubElement(domain, "Grid", Name=name, GridType="Uniform")
-        renamed.extend(copy.deepcopy(part) for part in parts if part is not None)
-    with tempfile.TemporaryDirectory() as folder:
-        _link_data(root, path, Path(folder))
-        try:
-            points, cells = _read_arrays(root, Path(folder))
-            with _opened(root, Path(folder)) as file:
-                mesh = file.read_mesh(name="mesh")
-                mesh.topology.create_entities(dim - 1)
-                mesh.topology.create_connectivity(dim - 1, dim)
-                tags = {d: file.read_meshtags(mesh, f"tags{d}") for d, g in tagged.items() if g}
-        except RuntimeError as error:
-            raise ValueError(f"DOLFINx says: {error}") from None
-
-    order, cell = np.argsort(mesh.topology.original_cell_index), mesh.topology.cell_name()
-    degree = mesh.ufl_domain().ufl_coordinate_element().basix_element.degree
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    if cells.shape[1] != compat.geometry_dofmap(mesh).shape[1]:
-        degree, (points, cells) = 2, complete_cells(_serendipity(cell), 2, points, cells)
-    cell_tags = _values(tags.get(dim), order)
-    facet_tags = _values(tags.get(dim - 1), cell_entities(mesh, dim - 1)[order])
-    return RawMesh(cell, degree, points, cells, cell_tags, facet_tags)
+    if others:
+        kinds = ", ".join(f"{b.name} {b.nodes.shape[1]}" for b in (block, *others))
+        raise ValueError(f"it has mixed cells ({kinds}); mesh it with one cell type")
+    _check_nodes(block.nodes, len(points))
+    cell, degree = _CELLS[block.name][0], _CELLS[block.name][1][block.nodes.shape[1]]
+    size = compat.coordinate_element(cell, degree).basix_element.dim
+    order = np.argsort(compat.vtk_order(cell, size))[: block.nodes.shape[1]]
+    every, cells = points, distinct_cells(block.nodes)[:, order]
+    if cells.shape[1] < size:
+        every, cells = complete_cells(_serendipity(cell), degree, points, cells)
+    topology = basix.topology(basix.CellType[cell])
+    cell_tags, facet_tags = (
+        _tags(file, dim, points, cells[:, np.array(topology[dim])])
+        for dim in (block.dim, block.dim - 1)
+    )
+    return RawMesh(cell, degree, every, cells, cell_tags[:, 0], facet_tags)
 
 
-def _opened(root: ElementTree.Element, folder: Path) -> XDMFFile:
-    ElementTree.ElementTree(root).write(folder / "mesh.xdmf")
-    heavy = list(folder.glob("*.h5"))
-    if len(heavy) > 1:
-        raise ValueError("its mesh is spread over several HDF5 files; save it with one")
-    encoding = XDMFFile.Encoding.HDF5 if heavy else XDMFFile.Encoding.ASCII
-    return XDMFFile(MPI.COMM_SELF, folder / "mesh.xdmf", "r", encoding)
+def read_facet_tags(path: Path, raw: RawMesh) -> np.ndarray:
+    """The tags of a file that holds only facets, as ``RawMesh`` has them."""
+    file, topology = _File(path), basix.topology(basix.CellType[raw.cell])
+    dim = len(topology) - 2
+    if not file.blocks(dim):
+        raise ValueError(f"it has no elements of dimension {dim}, as the facets of {raw.cell}s are")
+    tags = _tags(file, dim, raw.points, raw.cells[:, np.array(topology[dim])])
+    if all(file.labels(blocks[0]) is None for blocks in file.blocks(dim)):
+        raise ValueError("it has no whole number for each facet; in meshio, give cell_data")
+    if (tags == UNTAGGED).all():
+        raise ValueError("none of its elements is a facet of the mesh; it may be from another")
+    return tags
 
 
-def _read_arrays(root: ElementTree.Element, folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The points, and the cells in Basix's order; every grid's cells are checked.
+def _tags(file: _File, dim: int, points: np.ndarray, entities: np.ndarray) -> np.ndarray:
+    """For (cells, entities of a cell, vertices), those of the first grid that has any."""
+    for blocks in file.blocks(dim):
+        for block in blocks:
+            vertices = block.vertices
+            if vertices.shape[1] == entities.shape[2] and (tags := file.labels(block)) is not None:
+                own = file.points(block.grid)
+                _check_nodes(vertices, len(points if own is None else own))
+                if own is not None:
+                    vertices = _renumbered(vertices, own, points, entities)
+                return tags_of(dim, entities, vertices, tags)
+    return np.full(entities.shape[:2], UNTAGGED)
 
-    DOLFINx cannot build from all cells that lack interior nodes, so the grids of such a mesh are
-    then cut down to their vertices.
+
+def _renumbered(
+    vertices: np.ndarray, own: np.ndarray, points: np.ndarray, entities: np.ndarray
+) -> np.ndarray:
+    """Numbers of a grid's ``own`` points as those of the mesh's in the same places, or else -1.
+
+    Either may have been saved without the points that it does not use, or without a constant z.
     """
-    topologies = {grid.attrib["Name"]: next(grid.iter("Topology")) for grid in root.iter("Grid")}
-    kinds = {name: _cell(topology) for name, topology in topologies.items()}
-    disguised = [name for name in kinds if kinds[name] == ("quadrilateral", "8")]
-    for name in disguised:  # it has no order for these, but for as many nodes of a hexahedron
-        topologies[name].set("TopologyType", "hexahedron")
-    with _opened(root, folder) as file:
-        points = file.read_geometry_data("mesh")
-        arrays = {name: np.array(file.read_topology_data(name)) for name in topologies}
-    for name, cells in arrays.items():
-        _check_nodes(cells, len(points))
-        if name in disguised:
-            cells[:, 4:] = cells[:, [4, 6, 5, 7]]
-        if kinds["mesh"] in (("quadrilateral", "8"), ("hexahedron", "20")):
-            vertices = cells[:, [0, 1, 3, 2, 4, 5, 7, 6][: _CELLS[kinds[name][0]][1][0]]]
-            item = next(topologies[name].iter("DataItem"))
-            item.attrib = {"Dimensions": f"{len(cells)} {vertices.shape[1]}", "Format": "XML"}
-            item.text = " ".join(map(str, vertices.ravel()))
-            topologies[name].set("TopologyType", kinds[name][0])
-    return np.array(points), arrays["mesh"]
+    used = np.unique(entities)
+    axes = np.ptp(points[used], axis=0) > 1e-10 * np.ptp(points[used], axis=0).max()
+    if vertices.max() < len(points) and np.array_equal(
+        own[vertices][..., axes], points[vertices][..., axes]
+    ):
+        return vertices  # which tells the two sides of a slit apart
+    from scipy.spatial import KDTree  # slow to import
+
+    distances, nearest = KDTree(points[used][:, axes]).query(own[vertices][..., axes], k=2)
+    return np.where(distances[..., 0] < 1e-2 * distances[..., 1], used[nearest[..., 0]], -1)
+
+
+def _unmixed(grid: Element, numbers: np.ndarray) -> list[_Block]:
+    """Split a mixed topology: for each cell its code, for some a count, and its nodes."""
+    rows: dict[tuple[str, int], list[list[int]]] = {}
+    kinds: dict[tuple[int, ...], tuple[str, int]] = {}
+    values, start, place = numbers.tolist(), 0, 0
+    while start < len(values):
+        head = tuple(values[start : start + 1 + (values[start] <= 3)])
+        if head[0] not in _CODES:
+            raise ValueError(f"its list of mixed cells has one of the unknown type {head[0]}")
+        if head not in kinds:
+            kinds[head] = _cell(_CODES[head[0]], *map(str, head[1:]))
+        start += len(head) + (count := kinds[head][1])
+        if start > len(values):
+            raise ValueError("its list of mixed cells is cut short")
+        rows.setdefault(kinds[head], []).append([place, *values[start - count : start]])
+        place += 1
+    tables = {name: np.array(some) for name, some in rows.items()}
+    return [_Block(name, table[:, 1:], grid, table[:, 0]) for (name, _), table in tables.items()]
+
+
+def _cell(given: str, nodes: str | None = None) -> tuple[str, int]:
+    """The name and the node count of a type of cell."""
+    name, _, said = given.lower().partition("_")
+    name = _SHORT_NAMES.get(name, name)
+    if name not in _CELLS:
+        raise ValueError(
+            f"it has cells of type {given!r}; use one type, of {', '.join(list(_CELLS)[1:])}"
+        )
+    counts = [str(count) for count in _CELLS[name][1]]
+    if (stated := said or nodes or counts[0]) not in counts:
+        raise ValueError(
+            f"it has {name} cells of type {given!r} with {stated} nodes; save it with "
+            f"{' or '.join(counts)} nodes a cell, or as a gmsh file"
+        )
+    return name, int(stated)
+
+
+def _is_integer(item: Element | None) -> bool:
+    return item is not None and (item.get("NumberType") or item.get("DataType")) in ("Int", "UInt")
 
 
 def _serendipity(cell: str) -> np.ndarray:
@@ -125,45 +265,6 @@ def _serendipity(cell: str) -> np.ndarray:
     return values @ np.linalg.inv(values[: element.dim])
 
 
-def _cell(topology: ElementTree.Element) -> tuple[str, str]:
-    """The name of the cell, and the node count that follows it, if any."""
-    given = topology.get("TopologyType") or topology.get("Type") or ""
-    name, _, count = given.lower().partition("_")
-    name = _SHORT_NAMES.get(name, name)
-    if name not in _CELLS:
-        what = "mixed cells" if name == "mixed" else f"cells of type {given!r}"
-        raise ValueError(f"it has {what}; use one type, of {', '.join(list(_CELLS)[1:])}")
-    return name, count
-
-
-def _dimension(grid: ElementTree.Element) -> int:
-    return _CELLS[_cell(next(grid.iter("Topology")))[0]][0]
-
-
-def _spell_out(topology: ElementTree.Element) -> None:
-    """Describe the cells as DOLFINx does. It trusts that, and would overrun its arrays."""
-    (name, said), item = _cell(topology), next(topology.iter("DataItem"), topology)
-    counts, shape = _CELLS[name][1], [int(n) for n in item.get("Dimensions", "0").split()]
-    stated = said or topology.get("NodesPerElement") or str(counts[0])
-    if stated not in map(str, counts):
-        raise ValueError(
-            f"it has {name} cells of type {topology.get('TopologyType')!r} with {stated} nodes; "
-            f"save it with {' or '.join(map(str, counts))} nodes a cell, or as a gmsh file"
-        )
-    count = int(stated)
-    if (len(shape) > 1 and shape[-1] != count) or np.prod(shape) % count or not np.prod(shape):
-        raise ValueError(f"its {name} cells have {count} nodes, but their data has shape {shape}")
-    if topology.get("BaseOffset", "0") != "0" or topology.get("Order"):
-        raise ValueError("its topology has a BaseOffset or an Order; save it without")
-    if count > counts[0]:
-        name = f"{'edge' if name == 'polyline' else name}_{count}"
-    topology.attrib = {"TopologyType": name, "NumberOfElements": str(np.prod(shape) // count)}
-    if item.get("Format") != "HDF":
-        item.set("Dimensions", f"{np.prod(shape) // count} {count}")
-    elif len(shape) == 1 and count > 1:
-        raise ValueError("its cells are one flat list in HDF5; save them with a row for each")
-
-
 def _check_nodes(cells: np.ndarray, points: int) -> None:
     if not 0 <= cells.min() <= cells.max() < points:
         raise ValueError(
@@ -171,45 +272,3 @@ def _check_nodes(cells: np.ndarray, points: int) -> None:
         )
     if (np.diff(np.sort(cells, axis=1), axis=1) == 0).any():
         raise ValueError("one of its cells names a node twice")
-
-
-def _labels(grid: ElementTree.Element) -> ElementTree.Element | None:
-    """The first attribute that holds a whole number for each element."""
-    for attribute in grid.findall("Attribute"):
-        item = next(attribute.iter("DataItem"), attribute)
-        kind = item.get("NumberType") or item.get("DataType")
-        is_dolfinx_tag = kind is None and grid.find("Geometry") is None
-        if attribute.get("Center") == "Cell" and (kind in ("Int", "UInt") or is_dolfinx_tag):
-            return attribute
-    return None
-
-
-def _link_data(root: ElementTree.Element, path: Path, folder: Path) -> None:
-    """Point the copy at the original's HDF5 data, and check the data that is written inline."""
-    links: dict[Path, str] = {}
-    for item in root.iter("DataItem"):
-        text = (item.text or "").strip()
-        if item.get("Format") == "HDF":
-            name, _, dataset = text.rpartition(":")
-            data = (path.parent / name).resolve()
-            if not data.is_file():
-                raise FileNotFoundError(f"{path} keeps its data in {data}, which does not exist")
-            if data not in links:
-                links[data] = f"mesh{len(links) or ''}.h5"
-                (folder / links[data]).symlink_to(data)
-            item.text = f"{links[data]}:{dataset}"
-            continue
-        if item.get("Format", "XML") != "XML":
-            raise ValueError(f"it keeps data in the format {item.get('Format')}; use XML or HDF")
-        item.set("Format", "XML")
-        expected = np.prod([int(size) for size in item.get("Dimensions", "0").split()])
-        if len(text.split()) != expected:
-            raise ValueError(f"a DataItem holds {len(text.split())} numbers, and says {expected}")
-        item.text = " ".join(text.split())
-
-
-def _values(tags: dolfinx.mesh.MeshTags | None, entities: np.ndarray) -> np.ndarray:
-    values = np.full(entities.max() + 1, UNTAGGED)
-    if tags is not None:
-        values[tags.indices] = tags.values
-    return values[entities]

@@ -58,7 +58,7 @@ class Piece:
         self._cell = space.mesh.topology.cell_name()
         degree = max(space.ufl_element().embedded_superdegree, self.geometry.element.degree)
         nodes = compat.coordinate_element(self._cell, degree).basix_element.points
-        self.nodes = np.ascontiguousarray(nodes[compat.vtk_order(space.mesh, len(nodes))])
+        self.nodes = np.ascontiguousarray(nodes[compat.vtk_order(self._cell, len(nodes))])
         self._basis = space.ufl_element().basix_element.tabulate(0, self.nodes)[0, :, :, 0]
         self.points = np.zeros((self.geometry.count, len(nodes), 3))
         self.points[..., : self.geometry.gdim] = self.geometry.positions(self.nodes)

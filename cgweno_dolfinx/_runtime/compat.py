@@ -28,6 +28,14 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def geometric_dimension(mesh: dolfinx.mesh.Mesh) -> int:
+    """The number of coordinates that UFL sees, and with it every form.
+
+    ``uniform_refine`` of DOLFINx 0.11 gives a planar mesh a ``geometry.dim`` of 3.
+    """
+    return mesh.ufl_domain().ufl_coordinate_element().reference_value_shape[0]
+
+
 def original_cell_indices(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The cells' numbers in the input to the mesh; none if it was made from another."""
     try:
@@ -185,9 +193,14 @@ def assemble_matrix(form: fem.Form) -> PETSc.Mat:
     return matrix
 
 
-def vtk_order(mesh: dolfinx.mesh.Mesh, nodes: int) -> np.ndarray:
+def linked_libraries() -> ctypes.CDLL:
+    """A handle that finds the functions of the C libraries that DOLFINx is linked to."""
+    return ctypes.CDLL(dolfinx.cpp.__file__)
+
+
+def vtk_order(cell: str, nodes: int) -> np.ndarray:
     """For each node of VTK's Lagrange cell, the equispaced Basix node in the same place."""
-    return np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, nodes))
+    return np.argsort(dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell), nodes))
 
 
 def share_values(first: Any, second: Any) -> bool:
