@@ -7,10 +7,12 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from dolfinx import fem
 
 from cgweno_dolfinx import (
     Checkpoint,
     ConservationLaw,
+    Euler,
     Monitor,
     Scheme,
     Solver,
@@ -20,6 +22,8 @@ from cgweno_dolfinx import (
     solve_steady,
 )
 from helpers import (
+    BACKENDS,
+    BASES,
     CELLS,
     DIMENSION,
     SPEEDS,
@@ -77,6 +81,39 @@ def test_derived_meshes_run_and_restart_on_any_ranks(folder, derive, cell):
     many.run(2 * many.t, callbacks=[VTKOutput(folder / "a.pvd")])
     one.run(many.t)
     assert mass(many.u) == pytest.approx(mass(one.u), abs=1e-8)
+
+
+@pytest.mark.skipif(not hasattr(dolfinx.mesh, "uniform_refine"), reason="came with DOLFINx 0.10")
+@pytest.mark.pairwise
+@pytest.mark.parametrize("cell", mostly_slow(CELLS[1:], fast=["quadrilateral"]))
+@pytest.mark.parametrize("basis", mostly_slow(BASES, fast=BASES[:1]))
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
+def test_uniform_refinement(folder, backend, basis, cell):
+    """DOLFINx 0.11 gives a planar mesh three coordinates, and UFL two."""
+    mesh, dim = box(cell, 2), DIMENSION[cell]
+    for entities in range(1, dim):
+        mesh.topology.create_entities(entities)
+    u = function(dolfinx.mesh.uniform_refine(mesh), 2, lambda x: x[0] * x[1], basis)
+    along_x = fem.Constant(u.function_space.mesh, np.eye(u.function_space.mesh.geometry.dim)[0])
+    law = ConservationLaw.transport(along_x, inflow=lambda x, t: (x[0] - t) * x[1])
+    log = Monitor(folder / "a.csv", probes={"p": (0.4,) * dim})
+    callbacks = log, VTKOutput(folder / "a.pvd", 0.1), Checkpoint(folder / "a.chk")
+    solver = Solver(law, u, Scheme(method="ho"), backend=backend)
+    solver.run(0.1, callbacks=callbacks)
+    callbacks[-1].restore(solver)
+    assert l1_error(u, lambda x: (x[0] - 0.1) * x[1]) < 1e-9
+    assert float(table(folder / "a.csv")[-1]["p"]) == pytest.approx(0.12)
+
+
+@pytest.mark.parametrize("cell", CELLS[1:])
+def test_a_seam_that_is_no_translation_is_refused(cell):
+    """A periodic strip is bent into the sector of a ring, whose two cuts stay joined."""
+    dim = DIMENSION[cell]
+    mesh = box(cell, periodic=[True] + [False] * (dim - 1))
+    x = mesh.geometry.x
+    x[:, :2] = (1 + x[:, 1:2]) * np.column_stack([np.sin(x[:, 0] / 20), np.cos(x[:, 0] / 20)])
+    with pytest.raises(ValueError, match="rotational periodicity"):
+        Solver(Euler(walls=True), function(mesh, 1, [1.0] * (dim + 1) + [5.0]))
 
 
 def test_a_checkpoint_fits_the_same_cells_in_any_numbering(folder):
@@ -174,8 +211,6 @@ XDMF_CELLS = {
 def test_every_xdmf_cell_is_read_with_its_shape(folder, kind):
     """A cell and its mirror image, stretched along x if they are quadratic."""
     corners, means = np.array(XDMF_CELLS[kind][0], dtype=float), XDMF_CELLS[kind][1]
-    if kind == "Hexahedron_20" and dolfinx.__version__.startswith("0.9"):
-        pytest.skip("DOLFINx 0.9 refuses these cells")
     nodes = np.vstack([corners, *(corners[list(some)].mean(axis=0) for some in means)])
     nodes = np.vstack([nodes, nodes * [-1, 1, 1][: nodes.shape[1]] + 0.0])
     points, cells = np.unique(nodes, axis=0, return_inverse=True)
@@ -211,8 +246,6 @@ def test_other_xdmf_cells_are_refused(folder, kind, cells, attributes, message):
 
 
 def test_tags_on_the_facets_of_20_node_hexahedra(folder):
-    if dolfinx.__version__.startswith("0.9"):
-        pytest.skip("DOLFINx 0.9 refuses these cells")
     points = np.vstack([_CUBE, np.array(_CUBE)[np.array(_CUBE_EDGES)].mean(axis=1)])
     tags = (
         '<Grid><Topology TopologyType="Quadrilateral_8"><DataItem Dimensions="1 8" Format="XML">'

@@ -11,12 +11,15 @@ from dolfinx import fem
 from cgweno_dolfinx import ConservationLaw, Scheme, Solver, l1_error, solve_steady
 from helpers import (
     BACKENDS,
+    SIDES,
     box,
+    columns,
     distance,
     drift,
     extremes,
     function,
     mass,
+    masses,
     mostly_slow,
     rough,
     stepped,
@@ -266,3 +269,28 @@ def test_a_flux_nested_thousands_deep_is_named():
 
     with pytest.raises(ValueError, match="nested too deeply"):
         Solver(ConservationLaw(flux), function(box("interval"), 1, rough))
+
+
+@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
+@pytest.mark.parametrize("other", mostly_slow(["zero", "number", "function"], fast=["number"]))
+def test_each_species_may_have_its_own_kind_of_diffusivity(other, backend):
+    tensor, mesh = [[0.1, 0.02], [0.02, 0.01]], box("quadrilateral")
+    scalar = {"zero": 0, "number": 0.05, "function": lambda u, x, t: 0.05 * x[0]}[other]
+
+    def solve(diffusivity, values):
+        u = function(mesh, 2, values)
+        law = drift(2, diffusivity=diffusivity, dirichlet={"left": 0}, facet_tags=SIDES)
+        Solver(law, u, Scheme(method="cg"), stepping="explicit", backend=backend).run(1e-3, dt=2e-4)
+        return columns(u)
+
+    alone = [solve(each or None, rough)[0] for each in (tensor, scalar)]
+    assert solve((ufl.as_matrix(tensor), scalar), [rough, rough]) == pytest.approx(np.array(alone))
+
+
+def test_the_entries_of_a_sequence_may_be_functions_and_zeros():
+    u = function(box("quadrilateral", periodic=True), 1, [0.0, 1.0])
+    source = lambda u, x, t: u[1], 0
+    Solver(ConservationLaw(lambda u, x, t: [(u[0], u[0]), 0], source=source), u).run(0.1)
+    assert masses(u) == pytest.approx([0.1, 1])
+    with pytest.raises(ValueError, match=r"diffusivity is ragged.*\(2,\), \(\)"):
+        Solver(drift(2, diffusivity=[(1, 2), 1]), u)

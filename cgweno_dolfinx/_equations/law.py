@@ -35,7 +35,8 @@ class ConservationLaw:
     unknown wherever it appears.
 
     If that Function has shape (m,), the law is a system. The flux then has shape (m, d), in 1D also
-    (m,), and the source and the boundary data (m,). Sequences will do for vectors and matrices.
+    (m,), and the source and the boundary data (m,). Sequences will do for vectors and matrices,
+    and their entries may be functions.
 
     Attributes:
         flux: ``flux(u, x, t)``, a vector; in 1D it may be a scalar.
@@ -46,7 +47,7 @@ class ConservationLaw:
         boundary_flux: Given like ``inflow``: the total inward flux ``q(u, x, t)``, carried and
             diffusive together. Diffusion crosses the boundary only under this and ``dirichlet``.
         source: ``source(u, x, t)``.
-        diffusivity: ``D(u, x, t)``: a scalar or a (d, d) matrix, or one for each component.
+        diffusivity: ``D(u, x, t)``: a scalar or a (d, d) matrix, or either for each component.
         capacity: ``c(x)``, or one for each component: a porosity, a retardation, a heat capacity or
             a radius. It may vanish on an axis, but not within a cell. The default is 1.
         wave_speed: ``speed(u, x, t)``, in place of the bound on the length of df/du that is
@@ -104,9 +105,8 @@ class ConservationLaw:
         for name in by_tag:
             terms |= {f"{name}[{tag!r}]": value for tag, value in terms.pop(name).items()}
         for name, value in terms.items():
-            _check_signature(name, value, self._arguments[name.partition("[")[0]])
             if value is not None or "[" in name:
-                _check_value(name, value)
+                _check_term(name, value, self._arguments[name.partition("[")[0]])
         for name in "walls", "outflow":
             tags = getattr(self, name)
             if not isinstance(tags, bool):
@@ -140,13 +140,8 @@ class ConservationLaw:
                 constant constant when v is not divergence-free, but conserves mass only if it is.
             terms: The other arguments of ``ConservationLaw``.
         """
-        _check_signature("velocity", velocity, "x, t")
-
-        def flux(u: Any, x: Any, t: Any) -> Any:
-            v = as_ufl(velocity(x, t) if is_function(velocity) else velocity)
-            return ufl.outer(u, v) if getattr(u, "ufl_shape", ()) and v.ufl_shape else v * u
-
-        return (AdvectiveLaw if advective else cls)(flux, **terms)
+        _check_term("velocity", velocity, "x, t")
+        return (AdvectiveLaw if advective else cls)(TransportFlux(velocity), **terms)
 
     def field(self, name: str, u: Any) -> Any:
         """One of the law's ``fields`` as UFL, for a form, an ``Expression`` or another term.
@@ -163,6 +158,22 @@ class ConservationLaw:
 
 class AdvectiveLaw(ConservationLaw):
     """A linear law whose flux term is df/du . grad u."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TransportFlux:
+    """The flux v u, which keeps the velocity as the user gave it, for messages to speak of."""
+
+    velocity: Any
+
+    def __call__(self, u: Any, x: Any, t: Any) -> Any:
+        """The flux, as UFL."""
+        return self.carried(u, as_ufl(evaluated(self.velocity, x, t)))
+
+    @staticmethod
+    def carried(u: Any, v: Any) -> Any:
+        """The flux for a velocity in UFL."""
+        return ufl.outer(u, v) if getattr(u, "ufl_shape", ()) and v.ufl_shape else v * u
 
 
 def checked_fields(fields: Any) -> dict[str, Any]:
@@ -186,31 +197,34 @@ def checked_fields(fields: Any) -> dict[str, Any]:
     return result
 
 
-def _check_value(name: str, value: Any) -> None:
+def _check_term(name: str, value: Any, arguments: str) -> None:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list | tuple) and value:
         for entry in value:
             is_matrix = isinstance(entry, list | tuple | np.ndarray)
-            _check_value(f"an entry of {name}" if is_matrix else name, entry)
+            _check_term(f"an entry of {name}" if is_matrix else name, entry, arguments)
     elif is_number(value):
         least = 0 if name in ("diffusivity", "wave_speed") else -math.inf
         if name == "capacity" and value <= 0:
             raise ValueError(f"capacity is {value}; it must be positive, not negative or zero")
         if not (math.isfinite(value) and value >= least):
-            raise ValueError(f"{name} is {value}; use a finite number, at least {least}")
+            raise ValueError(
+                f"{name} is {value}; use a finite number" + ", at least 0" * (least == 0)
+            )
+    elif is_function(value):
+        _check_signature(name, value, arguments)
     elif not callable(value):
         raise TypeError(f"{name} must be a number, UFL or a function; got {value!r}")
 
 
 def _check_signature(name: str, term: Any, arguments: str) -> None:
     try:
-        signature = inspect.signature(term) if is_function(term) else None
+        signature = inspect.signature(term)
     except (TypeError, ValueError):  # a built-in need not have one
         return
     try:
-        if signature is not None:
-            signature.bind(*arguments.split())
+        signature.bind(*arguments.split())
     except TypeError:
         raise TypeError(
             f"{name} takes the arguments {signature}; it must take ({arguments}), even if it uses "
@@ -223,16 +237,42 @@ def is_function(value: Any) -> bool:
     return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
 
+def evaluated(term: Any, *arguments: Any) -> Any:
+    """A term with each function in it called, also those that are entries of a sequence."""
+    if isinstance(term, list | tuple):
+        return [evaluated(entry, *arguments) for entry in term]
+    return term(*arguments) if is_function(term) else term
+
+
 def absolute(value: Any) -> Any:
     """abs. UFL's own, if given an absolute value, makes that its own operand, and then hangs."""
     value = expand_derivatives(value)
     return value if isinstance(value, ufl.classes.Abs) else abs(value)
 
 
-def as_ufl(value: Any) -> Any:
-    """A number, UFL, or nested sequences of them, as UFL."""
+def as_ufl(value: Any, is_isotropic: bool = False) -> Any:
+    """A number, UFL, or nested sequences of them, as UFL.
+
+    In a sequence, a zero takes the shape of the other entries, and in 1D any scalar does. If the
+    term ``is_isotropic``, a scalar beside matrices is that multiple of the identity.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, list | tuple):
-        return ufl.as_tensor([as_ufl(entry) for entry in value])
-    return ufl.as_ufl(value)
+    if not isinstance(value, list | tuple):
+        return ufl.as_ufl(value)
+    entries = [as_ufl(entry) for entry in value]
+    shape = max((entry.ufl_shape for entry in entries), key=len)
+    has_identity = math.prod(shape) == 1 or (is_isotropic and shape == shape[:1] * 2)
+    for k, entry in enumerate(entries):
+        if entry.ufl_shape == shape:
+            continue
+        is_zero = isinstance(entry, ufl.classes.Zero) and not is_isotropic
+        if entry.ufl_shape or not (has_identity or is_zero):
+            raise RaggedError(f"its entries have the shapes {[e.ufl_shape for e in entries]}")
+        unit = np.eye(shape[0]).reshape(shape) if has_identity else np.zeros(shape)
+        entries[k] = entry * as_ufl(unit)
+    return ufl.as_tensor(entries)
+
+
+class RaggedError(ValueError):
+    """The entries of a sequence make no tensor."""

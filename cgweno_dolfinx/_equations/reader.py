@@ -13,11 +13,20 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_post_traversal
 
 from cgweno_dolfinx._equations.frozen import ADVICE, Freezes
-from cgweno_dolfinx._equations.law import BOUNDARY_DATA, as_ufl, checked_fields, is_function
+from cgweno_dolfinx._equations.law import (
+    BOUNDARY_DATA,
+    RaggedError,
+    TransportFlux,
+    as_ufl,
+    checked_fields,
+    evaluated,
+    is_function,
+)
 from cgweno_dolfinx._pointwise.records import Reading
 from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._schemes.scheme import is_number
 
+_FOR_EVERY_COMPONENT = (*BOUNDARY_DATA, "source", "wall_flux")  # terms for which a number is so
 _LONG_SUM, _MOST_LEVELS = 30, 500
 _DEEPEST = 10_000  # frames; UFL takes one for each term while it builds a sum
 
@@ -36,7 +45,9 @@ class Reader:
         outside: The symbol for the second state of a numerical flux.
         expressions: The terms that were read and may depend on t.
         data: The user's Functions and Constants in all terms.
+        holders: For each of those, the name of the first term that has it.
         readings: Their time series.
+        has_time: Whether any term depends on t.
         frozen: The Constants that a term has read as Python numbers, each with that value.
     """
 
@@ -44,29 +55,38 @@ class Reader:
         self, arguments: Mapping[str, str], given: fem.Function, u: fem.Function, t: fem.Constant
     ) -> None:
         self._given, self._u, self._t, self._mesh = given, u, t, u.function_space.mesh
-        self._arguments, self.state = arguments, ufl.variable(u)
+        self._arguments, self.state = {**arguments, "velocity": "x, t"}, ufl.variable(u)
+        self._dim, self.has_time = compat.geometric_dimension(self._mesh), False
         self.outside = ufl.Coefficient(u.ufl_function_space())
         self.expressions: list[Any] = []
         self.data: list[Any] = []
+        self.holders: list[str] = []
         self.readings: list[Reading] = []
         self.frozen: list[tuple[Any, np.ndarray]] = []
 
     def __call__(self, name: str, term: Any) -> Any:
         """The term of this name in ``ConservationLaw``, with its derivatives worked out."""
-        if is_number(term) and name in (
-            *BOUNDARY_DATA,
-            "source",
-            "wall_flux",
-        ):  # for every component
+        if isinstance(term, TransportFlux):
+            name, term = "velocity", term.velocity
+        if is_number(term) and name in _FOR_EVERY_COMPONENT:
             term = np.full(self._u.ufl_shape, term)
-        if is_function(term):
+        if is_function(term) or isinstance(term, list | tuple):
             term, constants = self._call(name, term)
             self.frozen += [(constant, constant.value.copy()) for constant in constants]
-        value = self._prepared(name, self._shaped(name, term))
+        value = self._shaped(name, term)
+        if name == "velocity":
+            value = self._shaped("flux", TransportFlux.carried(self.state, value))
+        value = self._prepared(name, value)
         own = self._u, self._t, self.outside
         for datum in (*extract_coefficients(value), *extract_constants(value)):
-            if not any(datum is known for known in (*own, *self.data, *self.readings)):
-                (self.readings if isinstance(datum, Reading) else self.data).append(datum)
+            self.has_time |= datum is self._t or isinstance(datum, Reading)
+            if any(datum is known for known in (*own, *self.data, *self.readings)):
+                continue
+            if isinstance(datum, Reading):
+                self.readings.append(datum)
+            else:
+                self.data.append(datum)
+                self.holders.append(name)
         if self._arguments[name].endswith(", t"):
             self.expressions.append(value)
         return value
@@ -97,7 +117,7 @@ class Reader:
         is_whole = view.ufl_shape == self.state.ufl_shape
         return self.state if is_whole else self.state[int(view.function_space.component()[-1])]
 
-    def _call(self, name: str, function: Any) -> tuple[Any, list[Any]]:
+    def _call(self, name: str, term: Any) -> tuple[Any, list[Any]]:
         """Its value, and the Constants that it has read as Python numbers."""
 
         def is_variable(terminal: Any) -> bool:
@@ -110,12 +130,12 @@ class Reader:
         freezes = Freezes(is_variable)
         try:
             with freezes.watching():
-                value = function(*(arguments[key] for key in self._arguments[name].split(", ")))
+                value = evaluated(term, *map(arguments.get, self._arguments[name].split(", ")))
         except (TypeError, ValueError, AttributeError, NotImplementedError, IndexError) as error:
             if "Index out of bounds" in str(error):
                 raise ValueError(
                     f"{name} asks for a component that does not exist; u has shape "
-                    f"{self._u.ufl_shape}, and x ({self._mesh.geometry.dim},)"
+                    f"{self._u.ufl_shape}, and x ({self._dim},)"
                 ) from error
             if not (freezes.faults or _is_about_ufl(error)):
                 raise
@@ -126,21 +146,26 @@ class Reader:
         return value, freezes.constants
 
     def _shaped(self, name: str, value: Any) -> Any:
-        dim, own = self._mesh.geometry.dim, self._u.ufl_shape
+        dim, own = self._dim, self._u.ufl_shape
         try:
-            value = as_ufl(value)
-        except (ValueError, TypeError) as error:
+            value = as_ufl(value, is_isotropic=name == "diffusivity")
+        except RaggedError as error:
+            raise ValueError(f"{name} is ragged: {error}; give all the same shape") from None
+        except (ValueError, TypeError, AttributeError) as error:
             raise TypeError(f"{name} must give a UFL expression; got {value!r}") from error
         if isinstance(value, ufl.classes.Condition):
             raise TypeError(f"{name} gives a condition; write ufl.conditional(condition, 1, 0)")
         if not isinstance(value, ufl.core.expr.Expr):
             raise TypeError(f"{name} gives a form; leave out the test function and the measure")
+        if name == "velocity" and value.ufl_shape == (self._mesh.geometry.dim,) != (dim,):
+            value = ufl.as_vector([value[axis] for axis in range(dim)])  # see geometric_dimension
         if name == "flux" and dim == 1 and value.ufl_shape == own:
             value = as_ufl([[part] for part in value] if own else [value])
         if self._arguments[name] == "u" and value.ufl_shape == ():
             value = ufl.as_vector([value])
         shapes = {
             "flux": [(*own, dim)],
+            "velocity": [(dim,), ()][: 1 + (dim == 1)],
             "diffusivity": list(dict.fromkeys([(), own, (dim, dim), (*own, dim, dim)])),
             "capacity": list(dict.fromkeys([(), own])),
             "wave_speed": [()],

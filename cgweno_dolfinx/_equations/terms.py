@@ -118,6 +118,11 @@ class Terms:
             self.interior = Side(grid.interior.facets, Condition("interior"), self.outside)
         self._readings = [(r, graph.evaluator(self.translate(r))) for r in read.readings]
 
+    def is_given(self, name: str) -> bool:
+        """Whether the user gave a term, which a message may then speak of, and not a subclass."""
+        term = getattr(self.law, name)
+        return term is not None and getattr(term, "__self__", None) is not self.law
+
     def sides_with(self, *kinds: str) -> list[Side]:
         """Those that have one of these conditions."""
         return [side for side in self.sides if side.condition.kind in kinds]

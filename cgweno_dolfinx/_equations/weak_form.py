@@ -18,6 +18,7 @@ from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.translate import Translator, UntranslatableError, degree_in_space
+from cgweno_dolfinx._runtime.compat import geometric_dimension
 from cgweno_dolfinx._runtime.parallel import maxima
 
 
@@ -86,7 +87,7 @@ class WeakForm(NamedTuple):
 
     def total(self, parts: Part, for_own_rates: bool = False) -> Term:
         """The sum of some parts."""
-        shape, dim = self.space.value_shape, self.space.mesh.geometry.dim
+        shape, dim = self.space.value_shape, geometric_dimension(self.space.mesh)
         flux, source = ufl.zero(*shape, dim), ufl.zero(*shape)
         faces: list[Face] = []
         for part, term in self.terms.items():

@@ -48,7 +48,7 @@ class Geometry:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         check_mesh(mesh)
-        self.mesh, self.dim, self.gdim = mesh, mesh.topology.dim, mesh.geometry.dim
+        self.mesh, self.dim, self.gdim = mesh, mesh.topology.dim, compat.geometric_dimension(mesh)
         self.cell = basix.CellType[mesh.topology.cell_name()]
         self.count = mesh.topology.index_map(self.dim).size_local
         self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -15,7 +15,7 @@ from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.interior_facets import InteriorFacets
 from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal_rule
 from cgweno_dolfinx._space.spaces import gauss_lobatto, is_dg
-from cgweno_dolfinx._space.validity import check_untangled
+from cgweno_dolfinx._space.validity import check_seams, check_untangled
 from cgweno_dolfinx._space.vectors import Ghosted
 
 INSET = 1e-7
@@ -66,6 +66,7 @@ class Discretization:
         self._cell_space = fem.functionspace(self.mesh, ("DG", 0))
         self._cell_dofs = self._cell_space.dofmap.list[: self.count, 0].astype(np.intp)
         self.neighbors = Neighbors(geometry)
+        check_seams(geometry)
         check_untangled(geometry, self.neighbors)
         self.boundary = np.argwhere(~self.neighbors.present).astype(np.int32)
         self.is_dg, self.interior = is_dg(space), None

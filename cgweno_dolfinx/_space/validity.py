@@ -1,13 +1,54 @@
-"""Refusal of meshes whose cells overlap, or touch without being joined."""
+"""Refusal of meshes whose cells overlap, are joined askew, or touch without being joined."""
 
 import basix
 import numpy as np
 
-from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
+from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert, place
 from cgweno_dolfinx._meshes.matching import match
-from cgweno_dolfinx._meshes.neighbors import Neighbors, facet_midpoints
+from cgweno_dolfinx._meshes.neighbors import Neighbors, cell_entities, facet_midpoints
+from cgweno_dolfinx._runtime import compat
 from cgweno_dolfinx._runtime.parallel import collective
 from cgweno_dolfinx._space.vectors import Ghosted
+
+_ASKEW = 1e-3  # of a cell's extent: a seam whose sides differ by more is not made so by round-off
+
+
+def check_seams(geometry: Geometry) -> None:
+    """Raise on all ranks unless all the cells at an edge agree on its length and direction.
+
+    They do across a periodic seam that is a translation. At any other, vectors would have to turn.
+    """
+    mesh, topology = geometry.mesh, geometry.mesh.topology
+    # With a geometry node for each vertex, and no more, there is no seam.
+    if mesh.geometry.index_map().size_global == topology.index_map(0).size_global:
+        return
+    if geometry.dim == 1:
+        return
+    vertices, edges = (cell_entities(mesh, dim)[: geometry.count] for dim in (0, 1))
+    numbers = topology.index_map(0).local_to_global(vertices.ravel()).reshape(vertices.shape)
+    nodes = compat.geometry_dofmap(mesh)[:, : vertices.shape[1]]
+    first, last = np.transpose(basix.topology(geometry.cell)[1])
+
+    def vectors(part: slice) -> np.ndarray:
+        """Along the edges of some cells, towards the vertex with the greater number."""
+        corners, own = mesh.geometry.x[nodes[part], : geometry.gdim], numbers[part, :, None]
+        return (corners[:, last] - corners[:, first]) * np.sign(own[:, last] - own[:, first])
+
+    common = Ghosted(topology.index_map(1), geometry.gdim)  # for each edge, that of any one cell
+    common.array.fill(-np.inf)
+    for part in chunks(geometry.count, len(first)):
+        common.array[edges[part]] = vectors(part)
+    common.share_maxima()
+    with collective(mesh.comm):
+        for part in chunks(geometry.count, len(first)):
+            gaps = abs(common.array[edges[part]] - (own := vectors(part))).max(axis=(1, 2))
+            if (is_askew := gaps > _ASKEW * abs(own).max(axis=(1, 2))).any():
+                raise ValueError(
+                    "the mesh has rotational periodicity, or another that is no translation, in "
+                    f"the cell at x = {place(geometry.centers[part][is_askew][0])}; only "
+                    "translations are supported. Mesh the whole domain or, if its sides are planes "
+                    "of symmetry, make them walls"
+                )
 
 
 def check_untangled(geometry: Geometry, neighbors: Neighbors) -> None:

@@ -17,7 +17,7 @@ class DataWatch:
 
     def __init__(self, terms: Terms) -> None:
         grid = terms.grid
-        self._comm, self._data = grid.comm, terms.data
+        self._comm, self._data, self._holders = grid.comm, terms.data, terms.read.holders
         self._frozen, self._x = terms.frozen, grid.mesh.geometry.x
         self._x_seen = self._x.copy()
         self._seen = [np.full_like(values, np.nan) for values in self._values()]
@@ -46,7 +46,10 @@ class DataWatch:
             raise ValueError("the mesh has moved since the solver was made; make a new Solver")
         if 2 in states:
             name = getattr(self._data[states.index(2)], "name", "a Constant")
-            raise ValueError(f"the law's data ({name}) holds NaN or infinite values")
+            raise ValueError(
+                f"the law's data ({name}) holds NaN or infinite values; it is used in "
+                f"{self._holders[states.index(2)]}"
+            )
         yield list(itertools.compress(self._data, states))
         for values, seen in itertools.compress(
             zip(self._values(), self._seen, strict=True), states
