@@ -193,3 +193,32 @@ def test_dolfinx_missing():
         "-c", "import sys; sys.modules['dolfinx'] = None; import cgweno_dolfinx", check=False
     )
     assert "cgweno_dolfinx needs DOLFINx" in result.stderr and "'wheel' extra" in result.stderr
+
+
+def _root(u, x, t):
+    return 0, ufl.sqrt(0.05 - t)
+
+
+@pytest.mark.parametrize(
+    ("law", "values", "said", "unsaid"),
+    [
+        (cgweno.Euler(capacity=(1, 2, 3)), [1.0, 0.0, 1.0], "Euler needs one capacity", "positive"),
+        (cgweno.Euler(), [1e-200, 0.0, 1.0], "no finite bound", "wave_speed"),
+        (cgweno.ShallowWater(source=_root), [1.0, 0.0], "blew up", "wave_speed"),
+        (drift(1, source=lambda u, x, t: 1 - u**1.5, inflow=1), 0.0, "blew up", "wave_speed"),
+        (drift(1, wave_speed=lambda u, x, t: 1 / x[0]), 0.0, "no finite bound", "give wave_speed"),
+        (ConservationLaw.transport((1, 0)), 0.0, r"velocity has shape \(2,\)", "flux"),
+    ],
+)
+def test_a_message_speaks_of_what_was_given(law, values, said, unsaid):
+    with pytest.raises((ValueError, FloatingPointError), match=said) as raised:
+        Solver(law, function(box("interval"), 2, values), Scheme.sharp()).run(0.1)
+    assert unsaid not in str(raised.value)
+
+
+def test_so_does_that_of_a_steady_solve():
+    with pytest.raises(ValueError, match="in time, as this Euler") as raised:
+        cgweno.solve_steady(cgweno.Euler(), function(box("interval"), 1, [1.0, 0.0, 1.0]))
+    assert "positive" not in str(raised.value)
+    with pytest.raises(ValueError, match="leave local_bounds out"):
+        cgweno.solve_steady(drift(1), function(box("interval"), 1, 0.0), Scheme(local_bounds=True))

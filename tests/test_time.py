@@ -151,6 +151,39 @@ def test_a_run_is_the_same_from_any_origin_and_in_any_unit(folder, start, unit, 
     assert distance(usual.u, other.u) < 1e-8
 
 
+_IN_ELAPSED_TIME = {
+    "dirichlet": lambda since: drift(1, diffusivity=0.1, dirichlet=lambda x, t: since(t) ** 0.5),
+    "inflow": lambda since: drift(1, inflow=lambda x, t: ufl.exp(-3 * since(t))),
+    "diffusivity": lambda since: drift(1, diffusivity=lambda u, x, t: 0.1 * since(t)),
+    "velocity": lambda since: transport(lambda x, t: (1 + x[0]) * ufl.ln(2 + since(t))),
+    "growth": lambda since: drift(1, source=lambda u, x, t: u * (1 - u) * (1 - since(t))),
+    "boundary_flux": lambda since: drift(1, boundary_flux=lambda u, x, t: ufl.sqrt(since(t)) - u),
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("term", mostly_slow(_IN_ELAPSED_TIME, fast=["dirichlet", "growth"]))
+def test_a_law_is_not_judged_before_the_start_of_its_run(term):
+    def solve(start):
+        u = function(box("interval"), 2, lambda x: 1.0 * (x[0] < 0.45))
+        solver = Solver(_IN_ELAPSED_TIME[term](lambda t: t - start), u, Scheme.sharp())
+        solver.t = start
+        solver.run(start + 0.25)
+        return solver
+
+    usual, late = solve(0.0), solve(1e6)
+    assert late.steps == usual.steps and distance(late.u, usual.u) < 1e-8
+
+
+@pytest.mark.ranks
+def test_it_is_judged_at_the_start():
+    law = _IN_ELAPSED_TIME["dirichlet"](lambda t: t - 1e6)
+    solver = Solver(law, function(box("interval"), 1, 0.0))
+    with pytest.raises(ValueError, match="dirichlet is NaN or has no finite bound at t = 0"):
+        solver.run(1.0)
+
+
 def test_a_steep_rise_in_a_slow_flow_is_resolved():
     found, _ = driven("inflow", lambda t: ufl.exp(8 * t))
     assert found == pytest.approx(np.expm1(8) / 8, rel=2e-3)  # the step's own tolerance

@@ -41,6 +41,7 @@ class StepEstimator:
         )
         self.bounds = bounds = TermBounds(setup.traits, setup.stiffness)
         self.reactions = ReactionRates(grid, bounds, self._speed.ranges)
+        self._derives_speed = setup.terms.law.wave_speed is None
         self._explicit_cfl = CflCondition(setup, tableau)
         self._implicit_cfl = CflCondition(setup, ADDITIVE) if may_be_implicit else None
         order = tableau.order
@@ -187,7 +188,7 @@ class StepEstimator:
             f"x = {place(center)}. A division by zero, such as 1 / r on "
             "an axis, or a root or logarithm of a negative number does that; keep the argument "
             "away from zero with ufl.max_value"
-            + (", or give wave_speed" if "speed" in name else "")
+            + (", or give wave_speed" if "speed" in name and self._derives_speed else "")
         )
 
     def cause(self, estimate: StepEstimate) -> str:

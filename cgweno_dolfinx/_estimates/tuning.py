@@ -74,6 +74,17 @@ class ThinFronts(NamedTuple):
     over_decay: float = 0.02
 
 
+class NarrowSources(NamedTuple):
+    """The warning of a source that the quadrature misses. Less of each raises false alarms."""
+
+    # A formula is missed if its integral is wrong by this part of that of its absolute value.
+    # Held by test_a_source_is_right_or_warned_of.
+    net_error: float = 0.02
+    # Or if the sizes of the cells' errors add up to this part, even though they cancel.
+    # Held by test_errors_that_cancel_are_warned_of.
+    cell_errors: float = 0.25
+
+
 class TimeEvents(NamedTuple):
     """Where a step ends for data that depend on t. Each trades steps against what is missed."""
 
@@ -94,4 +105,4 @@ class TimeEvents(NamedTuple):
 
 
 CFL, DAMKOHLER, SOURCES = Cfl(), Damkohler(), Sources()
-THIN_FRONTS, TIME_EVENTS = ThinFronts(), TimeEvents()
+THIN_FRONTS, NARROW_SOURCES, TIME_EVENTS = ThinFronts(), NarrowSources(), TimeEvents()

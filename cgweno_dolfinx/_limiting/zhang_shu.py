@@ -54,7 +54,14 @@ class _ZhangShu(Limiter, abc.ABC):
             raise ValueError(
                 "positive needs one capacity for all components; to keep species that have their "
                 "own from going negative, use Scheme.sharp(bounds=(0, None))"
+                if terms.is_given("positive")
+                else f"{type(terms.law).__name__} needs one capacity for all components"
             )
+        doubts = {
+            "wave_speed": ", or wave_speed be too low",
+            "positive": ", or positive not concave",
+        }
+        self._doubts = "".join(doubt for name, doubt in doubts.items() if terms.is_given(name))
         self._grid, self._operator, self._u = grid, setup.operator, setup.state.values
         self._masses, self._failed = setup.masses, -1
         speed = terms.translate(terms.wave_speed if setup.traits.is_coupled else 0)
@@ -85,7 +92,7 @@ class _ZhangShu(Limiter, abc.ABC):
         if not (fault := self._inadmissible_mean() or self._admissibility.fault()):
             return None
         advice = (
-            "A source may be draining it, the wave speed may be too low, or positive not concave"
+            f"A source may be draining it{self._doubts}"
             if self._is_assured
             else "On continuous triangles and tetrahedra above degree 1, and on much distorted "
             "cells, it is not assured where the data jump steeply within a cell; use a DG space"

@@ -7,12 +7,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from cgweno_dolfinx._mass.options import configure
+from cgweno_dolfinx._mass.options import configure, try_options
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._space.discretization import Discretization
 
 # Dofs, by dimension: up to so many a factor pays; and up to so many, one on each rank.
 _FACTOR_UP_TO, _COPY_UP_TO = {1: np.inf, 2: 500_000, 3: 40_000}, {1: np.inf, 2: 60_000, 3: 5_000}
+OPTIONS_PREFIX = "implicit_"  # marks those of the user's petsc_options that are for these solves
 
 
 def local_rows(matrix: PETSc.Mat) -> Any:
@@ -64,15 +65,23 @@ class LinearSolver:
         self._pattern: Any = None
         self.is_direct = self._has_failed = False
 
+    def try_options(self) -> None:
+        """Raise now if PETSc would not take the user's options."""
+        try_options(self._grid.comm, self._defaults(False), self._options, OPTIONS_PREFIX)
+
     def set(self, rows: Any, is_symmetric: bool = False) -> None:
         """Solve from now on with this matrix, as ``local_rows`` gives it.
 
-        Entries that were once there are kept as zeros, so that a factor's ordering serves again.
+        Entries that were once there are kept as zeros, so that a factor's ordering serves again;
+        and so is the diagonal, without which PETSc factors nothing.
         """
         if self._has_failed:
             self.destroy()
-        pattern = rows != 0
-        pattern = pattern if self._ksp is None else pattern + self._pattern
+        if self._ksp is None:
+            owned = self._grid.space.dofmap.index_map.size_local
+            width = rows.shape[1] // self._grid.space.dofmap.index_map.size_global
+            self._pattern = diagonal_rows(self._grid, np.ones((owned, width), dtype=bool))
+        pattern = (rows != 0) + self._pattern
         if self._ksp is None or maxima(self._grid.comm, pattern.nnz > self._pattern.nnz)[0]:
             self.destroy()
             self._pattern, self._matrix = pattern, from_rows(self._grid, pattern.astype(float))
@@ -81,14 +90,15 @@ class LinearSolver:
         self._matrix.setValuesCSR(*_csr(rows), addv=True)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+        self._has_failed = True  # should the set-up raise
         if self._ksp is None:
+            self._load, self._solution = self._matrix.createVecs()
             self._ksp = ksp = PETSc.KSP().create(self._grid.comm)
             ksp.setOperators(self._matrix)
             ksp.setTolerances(rtol=1e-6, atol=0.0, max_it=500)
-            configure(ksp, self._defaults(is_symmetric), self._options)
+            configure(ksp, self._defaults(is_symmetric), self._options, OPTIONS_PREFIX)
             kind = ksp.getPC().getType()
             self.is_direct = ksp.getType() == "preonly" and kind in ("lu", "cholesky", "redundant")
-            self._load, self._solution = self._matrix.createVecs()
         self._ksp.setUp()
         self._has_failed = bool(maxima(self._grid.comm, self._ksp.getPC().getFailedReason())[0])
 

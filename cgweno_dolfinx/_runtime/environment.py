@@ -1,6 +1,8 @@
-"""Checks, at import, that the package has a stack that it can run on."""
+"""Checks that the package has a stack that it can run on, and what else is at work in it."""
 
 import os
+import sys
+import warnings
 
 _OLDEST = (0, 9)
 # Where launchers put the number of processes that they started.
@@ -46,4 +48,16 @@ def check_launcher() -> None:
             f"the launcher started {os.environ[name]} processes, but MPI sees only one: it "
             f"does not belong to the MPI in use ({mpi_library()}). Use the mpirun of this Python "
             f"environment. If the copies are meant to be separate, unset {name}"
+        )
+
+
+def warn_if_taping(call: str) -> None:
+    """Warn the caller of a public function if pyadjoint's tape is recording."""
+    is_taping = getattr(sys.modules.get("pyadjoint"), "annotate_tape", None)
+    if is_taping is not None and is_taping():
+        warnings.warn(
+            f"{call} is not recorded on the tape of dolfinx-adjoint (pyadjoint), so derivatives "
+            "and replays of whatever depends on its result are wrong. Use finite differences; or, "
+            "if no control affects it, call it within pyadjoint.stop_annotating()",
+            stacklevel=3,
         )

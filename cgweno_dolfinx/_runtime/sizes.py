@@ -1,13 +1,10 @@
 """Refusal of sizes that cannot work, before any memory is spent on them."""
 
 import math
-import os
-from contextlib import suppress
-from pathlib import Path
 
 from mpi4py import MPI
 
-from cgweno_dolfinx._runtime.parallel import maxima
+from cgweno_dolfinx._runtime.memory import memory_limit
 
 # Deliberately low estimates, so that nothing which could run is refused.
 _BYTES_PER_CELL = 200
@@ -16,14 +13,6 @@ _DENSE_MATRICES = 40  # of (dofs of a cell)^2 entries, while Basix builds and ta
 _LOCAL_INDICES = 2**31 - 1
 # The p-th derivative of the p-th Legendre polynomial on (0, 1) is (2p)! / p!, then beyond 2^52.
 SENSOR_DEGREE = 12
-
-
-def _memory() -> int:
-    """Bytes of this machine, or of the container that the process runs in."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, ValueError):
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
 
 
 def check_size(
@@ -38,15 +27,19 @@ def check_size(
     local_dofs = local_cells * cell_dofs if broken else local_dofs
     needed = local_cells * _BYTES_PER_CELL + local_dofs * width * _BYTES_PER_DOF
     needed += _DENSE_MATRICES * 8 * cell_dofs**2
-    memory = -maxima(comm, -_memory())[0]
+    memory, limit = memory_limit(comm)
     what = f"{cells:,} {cell} cells of degree {degree} on {comm.size} rank(s)"
     if needed > memory:
         raise ValueError(
-            f"{what} need at least {needed // 2**30:,} GiB a rank, and the machine has "
-            f"{memory / 2**30:.0f} GiB of memory; use fewer cells, a lower degree or more machines"
+            f"{what} need at least {_in_units(needed)} a rank, and {limit} allows it "
+            f"{_in_units(memory)} of memory; use fewer cells, a lower degree or more memory"
         )
     if local_cells * cell_dofs > _LOCAL_INDICES:
         raise ValueError(f"{what} overflow the 32-bit indices of a rank; use more ranks")
+
+
+def _in_units(size: int) -> str:
+    return f"{size // 2**30:,} GiB" if size >= 10 * 2**30 else f"{size // 2**20:,} MiB"
 
 
 def check_sensor_degree(degree: int) -> None:

@@ -11,8 +11,11 @@ from dolfinx import fem
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
 from cgweno_dolfinx._estimates.estimate import Mode
-from cgweno_dolfinx._mass.options import without_dashes
+from cgweno_dolfinx._estimates.source_quadrature import SourceCheck
+from cgweno_dolfinx._mass.options import try_options, without_dashes
+from cgweno_dolfinx._operators.linear import OPTIONS_PREFIX, LinearSolver
 from cgweno_dolfinx._operators.setup import set_up
+from cgweno_dolfinx._runtime.environment import warn_if_taping
 from cgweno_dolfinx._runtime.parallel import collective, maxima
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 from cgweno_dolfinx._schemes.tableaux import TABLEAUX
@@ -52,8 +55,10 @@ class Solver:
 
     Attributes:
         u: The solution.
-        t: Its time. Set it before the first step to start from another time than 0.
-        steps: The number of steps taken.
+        t: Its time. Set it before the first step to start from another time than 0. Later, new
+            values in ``u`` with a time outside the run, or at its start, begin a new run, as a new
+            solver would. A time within the run repeats a part of it.
+        steps: The number of steps taken in the run.
         stages: The number of Runge-Kutta stages evaluated.
         gamma: The sensor at the latest stage, a DG0 Function: 1 where u is smooth, 0 at a jump.
         backend: The back end in use.
@@ -81,14 +86,21 @@ class Solver:
         if stepping not in _STEPPINGS:
             raise ValueError(f"stepping is {stepping!r}; use one of {tuple(_STEPPINGS)}")
         options = without_dashes(petsc_options)
-        keys = [key for key in options if key.startswith("implicit_")]
-        implicit = {key.removeprefix("implicit_"): options.pop(key) for key in keys}
+        keys = [key for key in options if key.startswith(OPTIONS_PREFIX)]
+        implicit = {key.removeprefix(OPTIONS_PREFIX): options.pop(key) for key in keys}
         self._setup = setup = set_up(law, u, scheme, backend, options, jit_options)
         self._law, self._state, self._comm = law, setup.state, setup.state.grid.comm
         self.u, self.gamma, self.backend = u, setup.state.gamma, setup.backend
+        grid = setup.state.grid
+        # Any other mass matrix has had its options, and the implicit stages may come much later.
+        if options and (grid.is_dg or grid.lumped):
+            try_options(grid.comm, {}, options)
+        if implicit:
+            LinearSolver(grid, implicit).try_options()
         integrator = integrator or default_integrator(setup.parameters, setup.traits)
         self._stepper = Stepper(setup, TABLEAUX[integrator], _STEPPINGS[stepping], implicit)
-        self._stepper.sense()
+        self._sources = SourceCheck(setup.terms)
+        self._stepper.sense_before_start()
 
     @property
     def step_limit(self) -> str:
@@ -101,7 +113,11 @@ class Solver:
     def step(self, dt: float | None = None) -> float:
         """Take one step, of a stable size unless ``dt`` is given, and return its size."""
         _check_step(dt)
-        return self._stepper.advance(dt, math.inf, None)
+        warn_if_taping("Solver.step")
+        taken = self._stepper.advance(dt, math.inf, None)
+        self._state.end_step()
+        self._sources.check(self._state.clock.origin, self.t - taken, self.t)
+        return taken
 
     def run(
         self,
@@ -130,8 +146,10 @@ class Solver:
                 ``u`` stays at the last good step.
         """
         _check_step(dt)
-        self._state.clock.check()
-        if not (is_number(t_end) and self.t - 1e-12 * abs(self.t) <= t_end < math.inf):
+        warn_if_taping("Solver.run")
+        self._state.take_up_time()
+        is_finite = is_number(t_end) and math.isfinite(t_end)
+        if not (is_finite and (t_end >= self.t or self._state.clock.is_at(t_end))):
             raise ValueError(f"t_end is {t_end!r}; use a finite time, not before t = {self.t}")
         if wall_time is not None and not (is_number(wall_time) and wall_time >= 0):
             raise ValueError(f"wall_time is {wall_time!r}; use a number of seconds, or None")
@@ -141,6 +159,7 @@ class Solver:
             try:
                 if hooks or self._state.is_new:
                     self._stepper.sense()
+                self._sources.check(self._state.clock.origin, self.t, t_end)
                 self._tell(hooks, lambda hook: hook._start(self, t_end))
                 received = is_late = 0.0
                 while self.t < t_end and not (received or is_late):
@@ -155,19 +174,20 @@ class Solver:
                     hook._finish(self, True)
                 raise
         if received == signal.SIGINT:
-            raise KeyboardInterrupt(f"stopped at t = {self.t:.6g}, after a whole step")
+            raise KeyboardInterrupt(f"stopped at t = {self.t:.12g}, after a whole step")
         if received:
             raise SystemExit(128 + int(received))
         if self.t < t_end:
-            raise TimeoutError(f"the wall_time of {wall_time:g} s ran out at t = {self.t:.6g}")
+            raise TimeoutError(f"the wall_time of {wall_time:g} s ran out at t = {self.t:.12g}")
 
     def _run_one_step(self, dt: float | None, t_end: float, hooks: list[Callback]) -> None:
+        self._state.take_up_time()
         clock = self._state.clock
-        clock.check()
         before, span = clock.t, t_end - clock.origin
         stop = min((hook._next_time(before) for hook in hooks), default=t_end)
         is_last = stop >= t_end - 1e-13 * span - 4 * math.ulp(t_end)
         self._stepper.advance(dt, t_end if is_last else stop, span)
+        self._state.end_step()
         self._tell(
             [hook for hook in hooks if hook._is_due(before, self.t)], lambda hook: hook(self)
         )

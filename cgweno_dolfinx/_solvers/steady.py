@@ -10,8 +10,10 @@ from dolfinx import fem
 
 from cgweno_dolfinx._equations.law import ConservationLaw
 from cgweno_dolfinx._equations.reader import deep_expressions
+from cgweno_dolfinx._estimates.source_quadrature import SourceCheck
 from cgweno_dolfinx._mass.options import configure
 from cgweno_dolfinx._operators.setup import set_up
+from cgweno_dolfinx._runtime.environment import warn_if_taping
 from cgweno_dolfinx._runtime.parallel import sums
 from cgweno_dolfinx._schemes.scheme import Scheme, is_number
 from cgweno_dolfinx._solvers.equilibrium import Equilibrium
@@ -75,24 +77,29 @@ def solve_steady(
     """
     if not (is_number(rtol) and 0 < rtol < 1):
         raise ValueError(f"rtol is {rtol!r}; use a number between 0 and 1")
-    if getattr(scheme, "bounds", None) is not None or getattr(scheme, "local_bounds", None):
-        raise ValueError("solve_steady cannot enforce bounds; leave them out, or step in time")
-    if getattr(law, "positive", None) is not None:
-        raise ValueError("solve_steady cannot enforce positive; leave it out, or step in time")
+    for name in "bounds", "local_bounds":
+        if getattr(scheme, name, None) not in (None, False):
+            raise ValueError(
+                f"solve_steady cannot enforce bounds; leave {name} out, or step in time"
+            )
+    warn_if_taping("solve_steady")
     setup = set_up(law, u, scheme, backend, None, jit_options, steady=True)
     if setup.traits.is_coupled:
         raise ValueError(
             "solve_steady takes a scalar law, or species that the flux does not couple; step "
-            "others in time"
+            f"others in time, as this {type(law).__name__}, until u no longer changes"
         )
+    if law.positive is not None:
+        raise ValueError("solve_steady cannot enforce positive; leave it out, or step in time")
     state, operator = setup.state, setup.operator
     global_ranges = state.begin_step()
     state.grid.changes.notify()
     setup.terms.set_time(0.0)
     InletCheck(setup.traits).check(0.0, global_ranges, is_stepping=True)
     check_numerical_flux(setup.terms, 0.0)
+    SourceCheck(setup.terms).check(0.0, 0.0, 0.0)
     equations = Equilibrium(setup)
-    iteration = _Iteration(equations, state.values.owned.copy(), rtol, petsc_options or {})
+    iteration = _Iteration(equations, state.values.owned.copy(), rtol, petsc_options)
     try:
         if not equations.is_linear:
             iteration.march(max_iterations)
@@ -129,7 +136,11 @@ class _Iteration:
     """
 
     def __init__(
-        self, equations: Equilibrium, first: np.ndarray, rtol: float, options: Mapping[str, Any]
+        self,
+        equations: Equilibrium,
+        first: np.ndarray,
+        rtol: float,
+        options: Mapping[str, Any] | None,
     ) -> None:
         self._equations, self._comm, self._rtol = equations, equations.grid.comm, rtol
         self._x = PETSc.Vec().createMPI((first.size, None), comm=self._comm)

@@ -6,11 +6,13 @@ import math
 import numpy as np
 from dolfinx import fem
 
-from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, sums
+from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima, sums
 from cgweno_dolfinx._schemes.scheme import is_number
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.spaces import WorkingBasis, blocked
 from cgweno_dolfinx._space.vectors import Ghosted
+
+_SAME_TIME = 1e-12  # of the time since the origin: the round-off of a sum of steps
 
 
 @dataclasses.dataclass
@@ -40,13 +42,25 @@ class Clock:
     def __post_init__(self) -> None:
         self._last_set, self._carry = self.t, 0.0
 
-    def check(self) -> None:
-        """Take a time that the user has set as the start of a new run."""
+    def take_up(self) -> bool:
+        """Go to a time that the user has set; return whether it lies outside the run so far.
+
+        Its start counts as outside, and its end as inside. Outside, the time is the new origin.
+        """
         if not (is_number(self.t) and math.isfinite(self.t)):
             raise ValueError(f"solver.t is {self.t!r}; use a finite number")
-        if self.t != self._last_set:
-            self.land(float(self.t))
-            self.origin = self.t
+        if self.t == (end := self._last_set):
+            return False
+        self.land(float(self.t))
+        slack = _round_off(end, self.origin)
+        if self.steps and self.origin + slack < self.t <= end + slack:
+            return False
+        self.origin = self.t
+        return True
+
+    def is_at(self, t: float) -> bool:
+        """Whether a time is the present one, but for round-off."""
+        return abs(t - self.t) <= _round_off(self.t, self.origin)
 
     def tick(self, dt: float) -> None:
         """Add to the time, and keep the round-off, which far from zero would add up."""
@@ -74,7 +88,8 @@ class State:
         initial: The initial data, whose trace is the default outside state.
         t: The Constant that holds the time of the current stage.
         gamma: The DG0 Function that holds the sensor.
-        is_new: Whether it has been restored, and the solver has yet to take that up.
+        is_new: Whether it has been restored or its time set, and the solver has yet to take
+            that up.
     """
 
     def __init__(self, given: fem.Function, jit_options: dict | None) -> None:
@@ -85,10 +100,27 @@ class State:
         self.values, self.gamma = Ghosted.of(self.u), grid.cell_function("gamma")
         self.width = self.values.array.shape[1]
         self.t, self.clock, self.is_new = fem.Constant(grid.mesh, 0.0), Clock(), False
+        self._left = self.solution.owned.copy()
+
+    def take_up_time(self) -> None:
+        """Begin a new run if the user has set both new values and a time outside the old one.
+
+        Else the run goes on with its initial data, as after a spin-up, or in a coupling iteration.
+        """
+        if not self.clock.take_up():
+            return
+        if maxima(self.grid.comm, not np.array_equal(self._left, self.solution.owned))[0]:
+            nothing = {tag: [0.0] * self.width for tag in self.clock.crossed}
+            self.clock = Clock(self.clock.t, origin=self.clock.t, crossed=nothing)
+        self.is_new = True
+
+    def end_step(self) -> None:
+        """Note the values that the user is left with."""
+        self._left[:] = self.solution.owned
 
     def read(self) -> Ranges:
         """Take up the user's Function as it is now, and return its ranges."""
-        self.clock.check()
+        self.take_up_time()
         self.solution.update_ghosts()
         self.basis.read(self.solution, self.values)
         global_ranges = self.ranges()
@@ -129,3 +161,8 @@ class State:
         self.clock, self.is_new = clock, True
         self.values.array[:], Ghosted.of(self.initial).array[:] = np.hsplit(fields, 2)
         self.write()
+        self.end_step()
+
+
+def _round_off(t: float, origin: float) -> float:
+    return _SAME_TIME * abs(t - origin) + 4 * math.ulp(t)

@@ -78,7 +78,7 @@ class BlowUpCheck:
 
     def __init__(self, traits: Traits, is_limited: bool) -> None:
         self._keeps_range, self._is_coupled = traits.keeps_range, traits.is_coupled
-        self._is_limited = is_limited
+        self._is_limited, self._has_speed = is_limited, traits.terms.is_given("wave_speed")
         self.reset()
 
     def reset(self) -> None:
@@ -119,8 +119,9 @@ class BlowUpCheck:
             "leave dt out"
             if too_long
             else "the law is singular or undefined for a value that u takes, if only by a small "
-            "overshoot (write ufl.max_value(u, 0)**1.5, not u**1.5); or wave_speed is too low; or "
-            "the method has too little stabilization for a shock"
+            "overshoot (write ufl.max_value(u, 0)**1.5, not u**1.5); or "
+            + "wave_speed is too low; or " * self._has_speed
+            + "the method has too little stabilization for a shock"
         )
         raise FloatingPointError(
             f"the solution blew up in the step from t = {t:.6g}, to {describe(extremes)}; "

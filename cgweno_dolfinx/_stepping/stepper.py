@@ -1,5 +1,6 @@
 """One whole step: the user's changes are taken up, and it is tried until it succeeds."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -63,6 +64,19 @@ class Stepper:
         self._operator.set_ranges(t, estimate.ranges)
         self._operator.sense(t)
         self._operator.publish_gamma()
+
+    def sense_before_start(self) -> None:
+        """As ``sense``, while the user may yet set the time at which the run starts.
+
+        A law that depends on t may be undefined at the present one, so its first step judges it.
+        """
+        if not self._setup.terms.read.has_time:
+            return self.sense()
+        self._state.read()
+        with contextlib.suppress(ValueError):
+            self._operator.set_ranges(self._state.clock.t, self.prepare())
+            self._operator.sense(self._state.clock.t)
+            self._operator.publish_gamma()
 
     def prepare(self) -> Ranges:
         """Take up what the user has changed since the last step; return the ranges of the state."""
