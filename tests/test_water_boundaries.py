@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 
 from cgweno_dolfinx import (
     Monitor,
@@ -193,3 +194,14 @@ def test_a_river_may_fall_by_its_depth_in_each_cell(cell, degree, basis, fall):
     river = ShallowWater(bed=lambda x: -slope * x[0], manning=0.03, **ends)
     Solver(river, u, Scheme.sharp()).run(2.5 * length)
     assert greatest(columns(u)[0] / depth - 1) < 0.03
+
+
+@pytest.mark.parametrize("component", [0, 1])
+def test_a_datum_that_ceases_to_be_a_number_ends_the_run(component):
+    u = function(box("interval", 10), 2, [0.3, 0.0])
+
+    def inlet(x, t):
+        return [ufl.sqrt(0.05 - t) if k == component else u[k] for k in range(2)]
+
+    with pytest.raises(FloatingPointError, match=r"t = 0\.0[45]"):
+        Solver(ShallowWater(inflow=inlet), u, Scheme.sharp()).run(0.2)

@@ -75,7 +75,7 @@ class FarField:
     def _share_of_means(self) -> Any:
         """Each component is measured by its own change and its flux's, so that no units matter.
 
-        For sound, that gives the acoustic energy and its flux.
+        In linear acoustics, that gives the energy and its flux.
         """
         terms, initial, grid = self._terms, self._initial, self._terms.grid
         normal, speed = ufl.FacetNormal(grid.mesh), terms.at(terms.wave_speed, initial)

@@ -72,12 +72,15 @@ class BoundaryFluxes:
     def against_given(self, given: GivenState, state: Any, bed: Any) -> Any:
         """For the user's state outside, which is ``state`` in the variables."""
         depth, discharge = ufl.max_value(state[0], 0), ufl.as_vector(list(state)[1:])
+        # The minima and maxima below would hide a datum that is not a number.
+        size = ufl.dot(state, state)
+        fault = ufl.as_vector([ufl.conditional(ufl.lt(size, 1 / TINY), 0, size)] * len(state))
         if given.has_discharge:
-            return self._with_discharge(discharge)
+            return self._with_discharge(discharge) + fault
         outside = Column(self._levelled(depth, depth + bed), velocity_of([depth, *discharge]))
         if given.has_level:
             outside = self._with_level(outside, given.is_free)
-        return self._against(outside)
+        return self._against(outside) + fault
 
     def at_outflow(self, means: Any, offset: Any, bed: Any, manning: Any) -> Any:
         """For the cell's ``means``, which lie ``offset`` behind, carried on to the facet.
