@@ -107,3 +107,14 @@ def test_a_small_wave_stays_small_at_a_shore(cell, degree, basis):
     solver = flood(jittered(box(cell, 12), 12), degree, basis, level)
     before = solver.u.x.array.copy()
     assert greatest(stepped(solver, 600).u.x.array - before) < 2e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [3, 4])
+def test_a_ripple_dies_down_on_partly_dry_triangles(degree):
+    def level(x):
+        return 0.03 + 1e-6 * np.sin(5 * x[0] + 3 * x[1])
+
+    solver = flood(jittered(box("triangle", 4), 4), degree, "DG", level)
+    solver.run(20.0)
+    assert greatest(columns(solver.u)[1:]) < 2e-8
