@@ -29,7 +29,7 @@ from cgweno_dolfinx._space.vectors import CellVector, Ghosted
 
 
 class Banks:
-    """Holds back what each cell adds to du/dt at such nodes."""
+    """Holds back what each cell adds to du/dt at the nodes above its water."""
 
     def __init__(self, setup: Setup, reconstruction: WetDryReconstruction) -> None:
         grid, self._setup, self._water = setup.state.grid, setup, reconstruction

@@ -77,10 +77,13 @@ def reconstruct(
         # On a slope that falls by more than the depth, to smooth the level would pour water down.
         pooled = minimum(maximum(2.0 - drop / maximum(deepest, scales.dry), 0.0), 1.0)
         freedom = _mean_velocity(cells, scales, deepest, dim, state, local)
-        falls, downhill = cells.falls[batch], splat(0.0)
-        for k in range(dim):
-            downhill += load(local[1 + k], size) * load(falls, k)
-        levelled = pooled * (1.0 - _friction_share(falls, downhill, scales, size, dim, local))
+        levelled, banked = pooled, (shallowest < thin) * (deepest > scales.dry)
+        if any_lane(deepest > scales.dry):
+            falls = cells.falls[batch]
+            downhill = _downhill(falls, size, dim, local)
+            levelled *= 1.0 - _friction_share(falls, downhill, scales, size, dim, local)
+            banked *= _stillness(load(falls, dim + 2), downhill, scales, deepest)
+        store(by_cell[2], batch, banked)
         for i in range(size):
             depth = load(state[0], i)
             store(local[0], i, depth + levelled * (load(local[dim + 1], i) - depth))
@@ -89,12 +92,6 @@ def reconstruct(
             by_cell[1],
             batch,
             minimum(shallowest / maximum(SHORE.viscous * deepest, scales.dry), pooled),
-        )
-        running = maximum(downhill, (load(falls, dim + 2) - 1.0) * downhill)
-        froude = running / sqrt(scales.gravity * maximum(deepest, scales.dry))
-        is_banked = (shallowest < thin) * (deepest > scales.dry)
-        store(
-            by_cell[2], batch, is_banked * minimum(maximum(2.0 - froude / SHORE.running, 0.0), 1.0)
         )
         if any_lane(shallowest < _NEARLY_UNIFORM * deepest):
             _scale_depths(cells, local[dim + 2], state[0])
@@ -136,6 +133,25 @@ def find_levels(
         store(levels, i, load(bed, i) - cut + load(depths, i))
         low, high = minimum(low, load(levels, i)), maximum(high, load(levels, i))
     return high - low
+
+
+@step
+def _downhill(falls: np.ndarray, size: int, dim: int, local: np.ndarray) -> np.ndarray:
+    """The part of the cell's mean velocity that points down its bed."""
+    total = splat(0.0)
+    for k in range(dim):
+        total += load(local[1 + k], size) * load(falls, k)
+    return total
+
+
+@step
+def _stillness(
+    crest: np.ndarray, downhill: np.ndarray, scales: Scales, deepest: np.ndarray
+) -> np.ndarray:
+    """0 where the water runs down the slope, or up one that has no crest; 1 where it does not."""
+    running = maximum(downhill, (crest - 1.0) * downhill)
+    froude = running / sqrt(scales.gravity * maximum(deepest, scales.dry))
+    return minimum(maximum(2.0 - froude / SHORE.running, 0.0), 1.0)
 
 
 @step
