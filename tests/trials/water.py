@@ -4,14 +4,16 @@ Each problem is drawn in units of its length, its depth and gravity, and posed i
 """
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
-from cgweno_dolfinx import Scheme, ShallowWater, Solver, create_box
+from cgweno_dolfinx import Scheme, ShallowWater, Solver, create_box, create_space
 from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._space.norms import Sampler
 from helpers import columns, function, jittered, mass
 from water_states import ELEMENTS
 
-KINDS = "lake", "flood", "flood", "open flood", "sea", "river", "inlet", "weather"
+KINDS = "lake", "flood", "flood", "open flood", "sea", "tide", "levee", "river", "inlet", "weather"
 FILM = 1e-3  # of the depth: thinner water has no velocity to speak of
 
 
@@ -159,6 +161,42 @@ class Trial:
         self.solve(8.0, 1.0, **condition)
         left = energy() / before
         assert left < (1.02 if kind < 2 else 0.02), f"{left:.3g} of the energy is left, case {kind}"
+
+    def rising(self, low, high, time):
+        """The ends of a basin whose level is raised on one side, over some time."""
+
+        def tide(x, t):
+            part = ufl.min_value(t * self.celerity / self.length / time, 1)
+            level = self.datum + self.depth * (low + (high - low) * part)
+            return level - self.bed, *list(self.u)[1:]
+
+        return {"inflow": {"sea": tide}, "walls": True, "facet_tags": {"sea": self.side(0)}}
+
+    def tide(self):
+        """It floods the land, where friction keeps it from rising much above its own level."""
+        low, self.drag = self.random.uniform(-1, 0.2), 10 ** self.random.uniform(0.7, 1.3)
+        self.start(lambda x: np.tanh(self.hills(x)) / 2, lambda x: low + 0 * x[0])
+        self.solve(4.0, 2 * np.sqrt(1.5), **self.rising(low, 1.0, 3.0))
+        top = (self.greatest(self.h + self.bed.x.array) - self.datum) / self.depth
+        assert 0.9 < top < 1.5, f"the level has reached {top:.3g}"
+
+    def levee(self):
+        """Its crest lies on the cells' edges, well above the tide, and the polder is left alone."""
+        low = self.random.choice([-9, 0.3])
+        space = create_space(self.mesh, 1)
+        lines = np.rint(space.tabulate_dof_coordinates()[:, 0] / self.length * self.cells)
+        crest, ground = self.cells // 2, fem.Function(space)
+        ground.interpolate(lambda x: np.tanh(self.hills(x / self.length)) / 4)
+        ground.x.array[lines == crest] = 3.0  # a reflected bore is over twice as deep as the tide
+        ground.x.array[:] = self.datum + self.depth * ground.x.array
+        self.start(lambda x: 0 * x[0], lambda x: 0 * x[0])
+        self.bed.interpolate(ground)
+        self.h[:] = np.maximum(self.datum + self.depth * low - self.bed.x.array, 0)
+        x, before = self.u.function_space.tabulate_dof_coordinates()[:, 0], self.h.copy()
+        self.solve(3.0, 2 * np.sqrt(1.5), **self.rising(max(low, -0.25), 0.8, 3.0))
+        is_behind = x / self.length * self.cells > crest + 0.2
+        leak = self.greatest(is_behind * abs(self.h - before)) / self.depth
+        assert leak < 5e-4, f"the polder's depth has changed by {leak:.2g}"
 
     def river(self):
         """From any start it finds its normal depth, which is 1, at an outflow."""
