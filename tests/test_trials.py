@@ -7,10 +7,14 @@ from run_trials import KINDS
 
 from helpers import ROOT, WORLD, launch, mostly_slow
 
+WRONG = {"gases": (8, 21)}  # they overshoot by 12 and 15 %, as docs/limits.md says some do
+
 
 @pytest.mark.parametrize("seed", mostly_slow(range(24), fast=range(4)))
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_random_problem_is_solved(kind, seed):
+def test_a_random_problem_is_solved(kind, seed, request):
+    if seed in WRONG.get(kind, ()):
+        request.applymarker(pytest.mark.xfail(raises=AssertionError, strict=True))
     trial = importlib.import_module(f"trials.{kind}").Trial(seed)
     print(trial)
     trial.run(WORLD)

@@ -8,6 +8,7 @@ import ufl
 
 from cgweno_dolfinx._equations.godunov import godunov_flux, rusanov_flux
 from cgweno_dolfinx._equations.hll import hll_flux
+from cgweno_dolfinx._equations.spectrum import along
 from cgweno_dolfinx._equations.traits import Traits
 
 
@@ -20,11 +21,9 @@ def numerical_flux(traits: Traits, outside: Any, is_near: bool = False) -> Any:
     if not traits.is_coupled:
         nonlinear = rusanov_flux if is_near else godunov_flux
         return _by_component(traits, _upwind if traits.is_linear else nonlinear, outside)
-    k, i, j = ufl.indices(3)
-    jacobian = ufl.as_tensor(traits.jacobian[k, i, j] * normal[i], (k, j))
-    functions = ufl.dot(terms.flux, normal), jacobian, terms.wave_speed
+    functions = ufl.dot(terms.flux, normal), along(traits.wave_matrices, normal), terms.wave_speed
     flux, derivative, speed = (functools.partial(terms.at, function) for function in functions)
-    return hll_flux(flux, derivative, speed, u, outside)
+    return hll_flux(flux, derivative, speed, u, outside, terms.relative_capacities)
 
 
 def share_of_flux(traits: Traits, outside: Any) -> Any:

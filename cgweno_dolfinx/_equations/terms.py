@@ -49,7 +49,9 @@ class Terms:
     Attributes:
         u, initial: The Function that they are written in, and that of the initial data.
         unknown: The same as a UFL variable.
-        wave_speed: Its absolute value.
+        given_speed: The absolute value of the law's wave speed.
+        wave_speed: The speed of the waves, times the least capacity. ``Traits`` lowers it from the
+            given one, if the coupled components have capacities of their own.
         positive, indicator: Vectors.
         diffusivities: That of each component; or none.
         measures: c dx, for all components or for each.
@@ -89,6 +91,7 @@ class Terms:
         self.flux = read("flux", law.flux)
         self.wave_speed, self.source = optional("wave_speed"), optional("source")
         self.wave_speed = None if self.wave_speed is None else absolute(self.wave_speed)
+        self.given_speed = self.wave_speed
         self.diffusivity, self.capacity = optional("diffusivity"), optional("capacity")
         self.diffusivities = [] if self.diffusivity is None else self.each(self.diffusivity)
         self.measures = [Measure(grid)]
@@ -153,8 +156,11 @@ class Terms:
         """The law's own numerical flux from u to another state."""
         return ufl.replace(self.numerical_flux, {self.read.outside: _shielded(outside)})
 
-    def from_inside(self, expression: Any) -> Any:
-        """The same, but on a facet each condition on x is judged from just inside the cell."""
+    def from_inside(self, expression: Any, depth: int = 1) -> Any:
+        """The same, but on a facet each condition on x is judged from just inside the cell.
+
+        With a ``depth`` of -1, it is from just outside.
+        """
         x, normal = ufl.SpatialCoordinate(self.grid.mesh), ufl.FacetNormal(self.grid.mesh)
         conditions = [
             condition
@@ -163,7 +169,7 @@ class Terms:
         ]
         if not conditions:
             return expression
-        within = {x: x - self._insets * normal}
+        within = {x: x - depth * self._insets * normal}
         return ufl.replace(expression, {c: ufl.replace(c, within) for c in conditions})
 
     @functools.cached_property
@@ -193,6 +199,14 @@ class Terms:
             capacities = [capacities[component % len(capacities)]]
         least = functools.reduce(functools.partial(graph.apply, "min"), capacities)
         return [regroup(node / least) for node in nodes]
+
+    @functools.cached_property
+    def relative_capacities(self) -> list[Any]:
+        """Each component's capacity over the least one. On an axis, where all vanish, it is 1."""
+        if len(self.measures) == 1:
+            return [1] * self.width
+        capacities = [ufl.max_value(capacity, 1e-150) for capacity in self.each(self.capacity)]
+        return [capacity / functools.reduce(ufl.min_value, capacities) for capacity in capacities]
 
     def nodal_masses(self) -> np.ndarray:
         """The integral of c times each basis function: (owned dofs, measures)."""

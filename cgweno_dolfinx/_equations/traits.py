@@ -9,17 +9,16 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
+from cgweno_dolfinx._equations.admissible import ROOTS, applies_to_state
 from cgweno_dolfinx._equations.divergence import is_continuous, is_solenoidal
 from cgweno_dolfinx._equations.law import AdvectiveLaw, absolute
+from cgweno_dolfinx._equations.spectrum import greatest_speed
 from cgweno_dolfinx._equations.terms import Terms
-from cgweno_dolfinx._pointwise import graph
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.graph import Depends, Node
 from cgweno_dolfinx._pointwise.nodal import Nodal
 from cgweno_dolfinx._pointwise.translate import components_in
 from cgweno_dolfinx._schemes.tuning import Waves
-
-_PARTIAL = ("sqrt", "pow", "ln", "asin", "acos")
 
 
 class Traits:
@@ -27,6 +26,7 @@ class Traits:
 
     Attributes:
         jacobian: df/du.
+        wave_matrices: df/du over each component's relative capacity, which has the waves' speeds.
         is_coupled: Whether the flux of one component depends on another.
         velocities: If not, the derivative of each component's flux by itself.
         has_roots: Whether a system's flux takes a root or the like, and so is not always defined.
@@ -45,7 +45,7 @@ class Traits:
     def __init__(self, terms: Terms) -> None:
         grid, flux, self.terms = terms.grid, terms.flux, terms
         self.is_advective = advective = isinstance(terms.law, AdvectiveLaw)
-        self.jacobian = expand_derivatives(ufl.diff(flux, terms.unknown))
+        self.jacobian = self.wave_matrices = expand_derivatives(ufl.diff(flux, terms.unknown))
         self.is_linear = not terms.holds_u(self.jacobian)
         self.is_coupled, self.has_roots, self.moves = terms.width > 1, False, [True] * terms.width
         self.velocities = [self.jacobian]
@@ -92,15 +92,24 @@ class Traits:
             terms.flux, terms.translate, terms.grid
         )
 
+    @functools.cached_property
+    def has_interfaces(self) -> bool:
+        """Whether the waves of a coupled system may meet another medium at a facet; collective."""
+        terms, grid = self.terms, self.terms.grid
+        media = ufl.as_vector(terms.relative_capacities)
+        return (
+            self.is_coupled
+            and grid.dim == grid.gdim
+            and all(map(terms.can_translate, (terms.flux, terms.wave_speed)))
+            and not (self.is_continuous and is_continuous(media, terms.translate, grid))
+        )
+
     def _analyse_system(self) -> None:
         terms = self.terms
         if terms.can_translate(terms.flux):
             rows = [terms.translate(row) for row in terms.split(terms.flux)]
             self.is_coupled = any(set(components_in(*row)) - {k} for k, row in enumerate(rows))
-            nodes = graph.ordered(node for row in rows for node in row)
-            self.has_roots = any(
-                n.operation in _PARTIAL and n.depends & Depends.STATE for n in nodes
-            )
+            self.has_roots = applies_to_state(ROOTS, [node for row in rows for node in row])
             self.moves = [any(node.depends for node in row) for row in rows]
         self.velocities = [self.jacobian[k, :, k] for k in range(terms.width)]
         if self.is_coupled and terms.wave_speed is None:
@@ -108,6 +117,12 @@ class Traits:
                 "wave_speed is missing, and the flux couples the components of u; give "
                 "wave_speed(u, x, t), the greatest size of an eigenvalue of df/du . n"
             )
+        if self.is_coupled and len(terms.measures) > 1:
+            inverse = ufl.diag(ufl.as_vector([1 / c for c in terms.relative_capacities]))
+            self.wave_matrices = ufl.dot(self.jacobian, inverse)
+            if terms.can_translate(self.jacobian):
+                fastest = greatest_speed(self.wave_matrices)
+                terms.wave_speed = ufl.min_value(terms.given_speed, fastest)
 
     def reactions(self) -> list[list[Node]]:
         """The derivatives of ``Terms.supplies``, each by each component."""

@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cgweno_dolfinx._equations.admissible import ROOTS, where_admissible
+from cgweno_dolfinx._equations.interfaces import MediaAcross
 from cgweno_dolfinx._equations.nitsche import Nitsche
 from cgweno_dolfinx._equations.open_boundary import open_flux
 from cgweno_dolfinx._equations.riemann import numerical_flux, share_of_flux
@@ -106,7 +108,21 @@ def write(traits: Traits, gamma: fem.Function) -> WeakForm:
     capacities = [1] * terms.width if terms.capacity is None else terms.each(terms.capacity)
     weights = _diagonal([c * moves for c, moves in zip(capacities, traits.moves, strict=True)])
     parts = {Part.FLUX: _transport(traits, nitsche)} | diffusion_and_source(terms, nitsche)
+    if terms.positive is not None and not terms.grid.is_dg and terms.grid.degree > 1:
+        parts = {part: _guarded(terms, part, term) for part, term in parts.items()}
     return WeakForm(space, terms.u, gamma, parts, weights, terms.outside, terms.translate)
+
+
+def _guarded(terms: Terms, part: Part, term: Term) -> Term:
+    """A part of the law, left out at any point where it may be undefined.
+
+    Between continuous nodes no limiter keeps the state admissible. A flux that only divides by the
+    state goes on smoothly there, whereas a rate such as exp(-1 / T) does not.
+    """
+    given = {Part.FLUX: terms.flux, Part.DIFFUSION: terms.diffusivity, Part.SOURCE: terms.source}
+    guard = where_admissible(terms, given[part], ROOTS if part is Part.FLUX else (*ROOTS, "div"))
+    faces = (face._replace(flux=guard(face.flux), moment=guard(face.moment)) for face in term.faces)
+    return Term(guard(term.flux), guard(term.source), tuple(faces))
 
 
 def diffusion_and_source(terms: Terms, nitsche: Nitsche) -> dict[Part, Term]:
@@ -226,6 +242,13 @@ def _interior(traits: Traits) -> list[Face]:
     if traits.is_advective:
         flux = numerical_flux(traits, terms.outside) - offset
         return [Face(interior.facets, terms.from_inside(flux), None, 0 * flux)]
+    if terms.numerical_flux is None and traits.has_interfaces:
+        media, faces = MediaAcross(traits), []
+        within = terms.from_inside(numerical_flux(traits, terms.outside))
+        for number in range(len(terms.grid.facet_nodes)):
+            flux = media.flux(number, within) / 2
+            faces.append(Face(interior.facets[interior.facets[:, 1] == number], flux, None, flux))
+        return faces
     if traits.is_continuous:
         flux = numerical_flux(traits, terms.outside, is_near=True) - offset
         return [Face(interior.leading, flux, None, flux)]

@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_constants
 
 from cgweno_dolfinx._equations.weak_form import Face, Part, WeakForm
 from cgweno_dolfinx._runtime import compat
+from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.quadrature import Rule
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -64,12 +65,14 @@ class InteriorFacetForms:
     ) -> None:
         assert grid.interior is not None
         self._grid, self._u, self.outside = grid, form.u, outside
-        own, passed, w = [], [], ufl.TestFunction(form.space)
+        own: list[Face] = []
+        passed, w = [], ufl.TestFunction(form.space)
         for facets, flux, moment, gain in form.total(parts).faces:
             if gain is not None:
                 facets = facets[facets[:, 1] == number]
-                own.append(Face(facets, flux, moment))
-                passed.append(Face(facets, gain))
+                if not own or maxima(grid.comm, len(facets))[0]:
+                    own.append(Face(facets, flux, moment))
+                    passed.append(Face(facets, gain))
         changes = {} if form.outside is None else {form.outside: outside}
         nothing = _nothing(grid, form.stabilized + form._replace(u=outside).stabilized)
         self.forms = [ufl.replace(_on_facets(grid, f, nothing, w), changes) for f in (own, passed)]

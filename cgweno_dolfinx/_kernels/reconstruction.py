@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgweno_dolfinx._sensor.settings import FAINT, FLAT, SMOOTH_RATIO, Settings
+from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._simd.jit import kernel, step
 from cgweno_dolfinx._simd.lanes import (
     LANES,
@@ -101,7 +101,7 @@ def project(
             greatest = splat(0.0)
             for i in range(dofs):
                 greatest = maximum(greatest, factor * fabs(load(values, i)))
-            unit = minimum(greatest, maximum(FAINT * greatest, 1.0))
+            unit = minimum(greatest, 1.0)
         floors = cells.floors[batch]
         store(floors, 0, settings.epsilon * _power(unit, settings.beta_exponent, work[3]))
         store(floors, 1, FLAT * unit)
@@ -140,9 +140,10 @@ def sense_all(
     polynomials: np.ndarray,
     gamma: np.ndarray,
     defect: np.ndarray,
+    contrast: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Fill ``gamma`` and ``defect``, (cells,), from the owned and the ghost cells' polynomials."""
+    """Fill the three results, (cells,), from the owned and the ghost cells' polynomials."""
     size = polynomials.shape[1]
     for batch in range(len(cells.dofs)):
         result = gamma[batch * LANES : (batch + 1) * LANES]
@@ -153,6 +154,7 @@ def sense_all(
         _judge(cells, stencil, settings, batch, polynomials, size, work)
         for lane in range(len(result)):
             result[lane], defect[batch * LANES + lane] = work[0, 0, lane], work[0, 1, lane]
+            contrast[batch * LANES + lane] = work[0, 2, lane]
 
 
 @kernel
@@ -163,6 +165,7 @@ def sense_troubled(
     polynomials: np.ndarray,
     gamma: np.ndarray,
     defect: np.ndarray,
+    contrast: np.ndarray,
     work: np.ndarray,
     packed: Packed,
 ) -> None:
@@ -170,7 +173,7 @@ def sense_troubled(
     size, filled = polynomials.shape[1] - 1, 0
     for cell in range(np.uint32(len(gamma))):
         batch, lane = cell // np.uint32(LANES), cell % np.uint32(LANES)
-        gamma[cell], defect[cell], smoothest = 1.0, 0.0, math.inf
+        gamma[cell], defect[cell], contrast[cell], smoothest = 1.0, 0.0, 0.0, math.inf
         for slot in range(stencil.cells.shape[1]):
             smoothest = min(
                 smoothest, polynomials[stencil.cells[batch, slot, lane], np.uint32(size)]
@@ -192,6 +195,7 @@ def sense_troubled(
             _judge(packed.cells, packed.stencil, settings, 0, polynomials, size, work)
             for k in range(filled):
                 gamma[packed.numbers[k]], defect[packed.numbers[k]] = work[0, 0, k], work[0, 1, k]
+                contrast[packed.numbers[k]] = work[0, 2, k]
             filled = 0
 
 
@@ -211,7 +215,7 @@ def _judge(
     size: int,
     work: np.ndarray,
 ) -> None:
-    """Replace a batch's own polynomials, in ``work[0]``, by its gamma and its smoothness defect."""
+    """Replace a batch's own polynomials, in ``work[0]``, by its gamma, defect and contrast."""
     coefficients, own, other, change = work[0], work[1], work[2], work[3]
     spare, floors = change[size:], cells.floors[batch]
     _find_change(cells.frames, 1, batch)
@@ -219,11 +223,12 @@ def _judge(
     own_roughness = _roughness(own_square, floors, settings, spare)
     for m in range(size):
         store(change, m, splat(0.0))
-    total, worst = splat(1.0), splat(0.0)
+    total, worst, smoothest = splat(1.0), splat(0.0), splat(1.0)
     for slot in range(stencil.cells.shape[1]):
         _extend(stencil, batch, slot, polynomials, size, coefficients)
         square = _seminorm(cells, batch, size, coefficients, other, work[4])
         smoother = own_roughness / _roughness(square, floors, settings, spare)
+        smoothest = maximum(smoothest, smoother)
         linear = settings.weight * load(stencil.present[batch], slot)
         weight = linear * _power(smoother, settings.r, spare)
         total += weight - linear
@@ -238,6 +243,7 @@ def _judge(
     doubt = minimum(maximum(shift / settings.agreement - 1.0, 0.0), 1.0)
     store(coefficients, 0, 1.0 - _power(minimum(shift / total, 1.0), settings.q, spare))
     store(coefficients, 1, settings.scale * doubt * sqrt(worst))
+    store(coefficients, 2, 1.0 - 1.0 / smoothest)
 
 
 @step

@@ -51,6 +51,7 @@ class CompiledSensor:
             np.searchsorted(polynomials.shifts[:, 2], np.arange(grid.dim + 1)).astype(np.uint32),
         )
         self._values, self.smoothness_defect = values, np.zeros(grid.count)
+        self.contrast = np.zeros(grid.count)
         # Each cell's coefficients, then its epsilon + beta if smooth cells are to be skipped.
         self._shared = Ghosted(neighbors.index_map, size + scheme.skip_smooth)
         self._extra: tuple[Packed, ...] = ()
@@ -61,7 +62,7 @@ class CompiledSensor:
             cells = self._cells._replace(frames=frames, norms=norms, floors=rows(1, 2))
             tables = cells, self._stencil._replace(**one)
             self._extra = (Packed(*tables, np.zeros(LANES, dtype=np.uint32)),)
-        self._work = work = rows(5, max(nodes, size + 1))
+        self._work = work = rows(5, max(nodes, size + 1, 3))
         settings, shared = Settings.of(parameters, 0.0, 1.0), self._shared.array
         self._project = Pinned(project, self._cells, settings, values, shared, work)
         example = (
@@ -71,6 +72,7 @@ class CompiledSensor:
             shared,
             self.smoothness_defect,
             self.smoothness_defect,
+            self.contrast,
             work,
         )
         self._sense = Pinned(sense_troubled if self._extra else sense_all, *example, *self._extra)
@@ -80,7 +82,7 @@ class CompiledSensor:
         shared, work = self._shared, self._work
         self._project(self._cells, settings, self._values, shared.owned, work)
         shared.update_ghosts()
-        results = gamma, self.smoothness_defect
+        results = gamma, self.smoothness_defect, self.contrast
         self._sense(
             self._cells, self._stencil, settings, shared.array, *results, work, *self._extra
         )

@@ -7,6 +7,7 @@ from cgweno_dolfinx._mass.base import Mass, Purpose
 from cgweno_dolfinx._operators.backend import Backend, find_load
 from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._operators.sensing import Sensing
+from cgweno_dolfinx._operators.stiffness import Stiffness
 from cgweno_dolfinx._operators.viscosity import WaveSpeed
 from cgweno_dolfinx._runtime.parallel import Ranges
 from cgweno_dolfinx._schemes.scheme import STABILIZATIONS, UNSTABILIZED, Stabilization
@@ -22,8 +23,15 @@ class Operator:
     """
 
     def __init__(
-        self, model: Model, backend: Backend, mass: Mass, sensing: Sensing, wave_speed: WaveSpeed
+        self,
+        model: Model,
+        backend: Backend,
+        mass: Mass,
+        sensing: Sensing,
+        wave_speed: WaveSpeed,
+        stiffness: Stiffness,
     ) -> None:
+        self._stiffness = stiffness
         self._model, self._state, self._parameters = model, model.state, sensing.parameters
         self.backend, self._mass, self.sensing, self.wave_speed = backend, mass, sensing, wave_speed
         method = self._parameters.scheme.method
@@ -61,7 +69,8 @@ class Operator:
         elif cap is None and not self._is_capped and parameters.stride == 1:
             return
         most, self._is_capped = np.inf if cap is None else cap, cap is not None
-        np.minimum(parameters.omega * self._nu, most, out=self._high)
+        omega = parameters.omega * self._stiffness.high_order_share
+        np.minimum(omega * self._nu, most, out=self._high)
         np.minimum(parameters.low_order_factor * self._nu, most, out=self._low)
 
     def stabilize(self, t: float, cap: np.ndarray | None = None) -> Stabilization:

@@ -1,18 +1,19 @@
 """gamma for a whole state: the least of a sensor's over the law's indicators."""
 
+from typing import cast
+
 import numpy as np
 
 from cgweno_dolfinx._kernels.sensor import CompiledSensor
+from cgweno_dolfinx._operators.deformation import Deformation
 from cgweno_dolfinx._operators.model import Model
 from cgweno_dolfinx._pointwise.translate import states
-from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges, maxima
+from cgweno_dolfinx._runtime.parallel import Ranges, column_ranges
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._sensor.base import Reconstruction, Sensor
 from cgweno_dolfinx._sensor.custom import CustomSensor
-from cgweno_dolfinx._sensor.settings import ROUND_OFF, Settings, stencil
+from cgweno_dolfinx._sensor.settings import Settings, stencil
 from cgweno_dolfinx._sensor.weno import WenoSensor
-
-_LEAST_JUMP = 0.3  # of what a front must have; from twice this, it counts in full
 
 
 class Sensing:
@@ -31,10 +32,12 @@ class Sensing:
         if sets_gamma and terms.indicator is not None:
             indicators = terms.graphs("indicator", terms.indicator)
         positive = [] if terms.positive is None else terms.graphs("positive", terms.positive)
-        self._is_local = [indicator in positive for indicator in indicators]
+        self._is_local = [
+            scheme.epsilon is None and indicator in positive for indicator in indicators
+        ]
         self._sets_defects = sets_gamma and indicators == components
 
-        self._nodal = self._fluxes = self._own = None
+        self._nodal = self._deformation = None
         values, dofs = state.values.array, grid.dofs
         own_input = model.sensor_input() if terms.indicator is None else None
         self._has_own_input = own_input is not None
@@ -43,11 +46,7 @@ class Sensing:
         elif all(indicator in components for indicator in indicators):
             self._columns = [components.index(indicator) for indicator in indicators]
             if traits.is_coupled and sets_gamma:
-                rows = terms.split(terms.flux)
-                fluxes = [node for k in self._columns for node in terms.graphs("flux", rows[k])]
-                self._fluxes = terms.nodal(fluxes + terms.translate(terms.wave_speed))
-                if grid.is_dg:
-                    self._own = terms.nodal(indicators + fluxes + terms.translate(terms.wave_speed))
+                self._deformation = Deformation(traits, scheme, self._columns)
         else:
             self._nodal, self._columns = terms.nodal(indicators), list(range(len(indicators)))
             self._values = np.zeros((*dofs.shape, len(indicators)))
@@ -72,7 +71,7 @@ class Sensing:
         self._smoothness_defects = np.empty((state.width * parameters.local_bounds, grid.count))
 
     def set_ranges(self, t: float, ranges: Ranges) -> None:
-        """Give the ranges of the data, from which the sensor's units follow."""
+        """Begin a step, with the ranges of the data, from which the sensor's units follow."""
         self._ranges = ranges
         of_own_input = self._model.begin_step(ranges)
         ranges = of_own_input if self._has_own_input else ranges
@@ -82,25 +81,13 @@ class Sensing:
             if not np.isfinite(ranges).all():
                 raise ValueError(f"the indicator is NaN or infinite somewhere at t = {t:.6g}")
         ranges = [ranges[column] for column in self._columns]
-        if self._fluxes is not None:
-            ranges = self._widened(t, ranges)
+        if self._deformation is not None:
+            self._deformation.update(t)
+            ranges = self._deformation.units(ranges, self._is_local)
         self._settings = [
             Settings.of(self.parameters, *ends, column, is_local)
             for ends, column, is_local in zip(ranges, self._columns, self._is_local, strict=False)
         ]
-
-    def _widened(self, t: float, ranges: Ranges) -> Ranges:
-        """To the change that its flux could make in each indicator.
-
-        An indicator in a vortex may vary only by the scheme's error, which is no scale for it.
-        """
-        assert self._fluxes is not None
-        ends = self._fluxes.hull(t) * [-1, 1]
-        *ends, _, speed = maxima(self._comm, *ends.ravel())
-        fluxes = np.reshape(ends, (len(ranges), -1, 2))
-        changes = fluxes.sum(axis=2) + ROUND_OFF * fluxes.max(axis=2)
-        least = np.nan_to_num(changes.max(axis=1) / (speed or np.inf), posinf=0.0)
-        return [(a, max(b, a + width)) for (a, b), width in zip(ranges, least, strict=True)]
 
     def __call__(self, t: float, gamma: np.ndarray) -> None:
         """Fill ``gamma``, which has an entry for each owned cell, if the method has a sensor."""
@@ -108,29 +95,17 @@ class Sensing:
             return
         if self._nodal is not None:
             self._nodal.extremes(t, self._values)
-        shares = None if self._own is None else self._front_shares(self._own.extremes(t))
         for k, settings in enumerate(self._settings):
             self._sensor(settings, own := self._spare if k else gamma)
-            if shares is not None:
-                own[:] = 1 - shares[k] * (1 - own)
+            if self._deformation is not None:
+                self._deformation.blend(k, own, cast(Reconstruction, self._sensor).contrast)
             if k:
                 np.minimum(gamma, self._spare, out=gamma)
             if self._sets_defects and self._weno is not None:
                 self._smoothness_defects[k] = self._weno.smoothness_defect
+        if self._deformation is not None:
+            self._deformation.share(gamma)
         self._model.limit_gamma(gamma)
-
-    def _front_shares(self, extremes: np.ndarray) -> np.ndarray:
-        """How far each indicator could have a front in each DG cell.
-
-        Across one, its jump times the wave speed is at least its flux's. In a swirl it is far less,
-        and viscosity on the flux would open jumps there, on which the sensor would then feed.
-        """
-        count, changes = len(self._columns), extremes[:-1, 1] - extremes[:-1, 0]
-        axes = len(changes) // count - 1
-        needed = changes[count:].reshape(count, axes, changes.shape[1]).max(axis=1)
-        with np.errstate(all="ignore"):
-            ratios = changes[:count] * extremes[-1, 1] / (_LEAST_JUMP * needed)
-        return np.fmax(np.fmin(ratios - 1, 1), 0)
 
     def smoothness_defects(self) -> np.ndarray:
         """Those of the WENO sensor, (components, owned cells), as of the last stage or later."""

@@ -41,6 +41,7 @@ class Stiffness:
         viscous: That of the artificial viscosity.
         metrics, diffusive: The metrics in which to measure the diffusivity, each with its own.
         unevenness: By how much the capacity's variation within each cell raises all of them.
+        high_order_share: The part of its high-order viscosity that each cell takes.
     """
 
     def __init__(
@@ -49,7 +50,9 @@ class Stiffness:
         plain: np.ndarray,
         viscous: np.ndarray,
         diffusive: list[tuple[Metric, np.ndarray]],
+        is_coupled: bool,
     ) -> None:
+        self._is_coupled = is_coupled
         self._masses, self.metrics = masses, [metric for metric, _ in diffusive]
         self._unweighted = plain, viscous, [rows for _, rows in diffusive]
         masses.measures[0].grid.changes.subscribe(self._apply_capacity, to=masses.measures)
@@ -59,6 +62,10 @@ class Stiffness:
         is_local = self._masses.recovery_rule is measures[0].grid.nodal
         self.unevenness = factor = functools.reduce(np.maximum, map(unevenness, measures))
         between = functools.reduce(np.maximum, (contrast(m, is_local) for m in measures))
+        self.high_order_share: np.ndarray | float = 1.0
+        if self._is_coupled and len(measures) > 1:
+            # A heavier cell need not have slower waves then, so the contrast would cut the step.
+            self.high_order_share, between = 1 / between, 1.0
         self.plain, self.viscous = factor * plain, factor * between * viscous
         self.diffusive = [factor * rows for rows in diffusive]
 
@@ -73,6 +80,7 @@ def find_stiffness(
     masses: MassMatrix,
     create_backend: Callable[[WeakForm, Metric], Backend],
     is_split: bool,
+    is_coupled: bool,
 ) -> Stiffness:
     """The stiffness of a scheme that measures its viscosity in ``metric``."""
     steps = _FEWER_STEPS if is_split and terms.diffusivity is None else _LANCZOS_STEPS
@@ -85,7 +93,7 @@ def find_stiffness(
         physical.points = terms.points()
         is_matrix &= isinstance(metric, CellMetric)  # only then can it be stretched with the cells
         diffusive = [*diffusive * is_matrix, (physical, measure(physical, ["lo"])[0])]
-    return Stiffness(masses, each[0], each.max(axis=0), diffusive)
+    return Stiffness(masses, each[0], each.max(axis=0), diffusive, is_coupled)
 
 
 def _stiffness(

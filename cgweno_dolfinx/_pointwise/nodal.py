@@ -73,10 +73,21 @@ class Nodal:
             self._hulls(ends.reshape(len(ends), 2, -1, 1), self._dofs, self._work[0], self._ends)
         return self._extremes
 
-    def hull(self, t: float) -> np.ndarray:
-        """The least and greatest value on this rank, (graphs, 2). A NaN is infinite."""
+    def storage(self) -> tuple[np.ndarray, np.ndarray]:
+        """An array for ``hull`` to fill; and each point's row of it, (batches, points, LANES)."""
+        if self._at_dofs is not None:
+            return np.zeros((len(self._u), 1, len(self._ends))), self._dofs
+        shape = len(self.sites.cells), self.sites.points_each
+        places = np.arange(shape[0] * shape[1]).reshape(shape)
+        return np.zeros((*shape, len(self._ends))), to_lanes(places)
+
+    def hull(self, t: float, values: np.ndarray | None = None) -> np.ndarray:
+        """The least and greatest value on this rank, (graphs, 2). A NaN is infinite.
+
+        Every value goes to ``values``, which is from ``storage``.
+        """
         ends = rows(len(self._ends), 2, min(len(self._dofs), 1))
-        self._run(t, self._dofs if self._at_dofs is None else self._at_dofs[0], ends)
+        self._run(t, self._dofs if self._at_dofs is None else self._at_dofs[0], ends, values)
         least = ends[:, 0].min(axis=(1, 2), initial=np.inf)
         return np.column_stack([least, ends[:, 1].max(axis=(1, 2), initial=-np.inf)])
 

@@ -48,7 +48,8 @@ _PUBLISHED_SENSOR = {
     "tetrahedron": ((3e-2, 3), (1e-2, 4), (1e-3, 4), (1e-4, 4)),
 }
 _SHOCK_FACTOR = (0.6, 0.45, 0.42)
-_DG_FACTOR = (0.5, 0.4)  # of a coupled system in DG, whose upwinding does some of the work
+# Of a coupled system in DG, whose upwinding does some of the work: on boxes, and on simplices.
+_DG_FACTOR = (0.5, 0.4), (0.65, 0.5)
 # omega, q and w
 _COUPLED = ((0.25, 3.0, 1e-3), (0.36, 6.0, 2e-4), (0.1, 6.0, 1e-4), (0.25, 5.0, 1e-7))
 _FACETS = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 6}
@@ -91,7 +92,8 @@ def _sharp(element: Element, waves: Waves) -> Defaults:
         factor = 0.74 if is_line else 0.5
         r = 4.0
         if is_dg:  # as for the published scheme
-            factor, weight, r = _for_degree(_DG_FACTOR, degree), weight**2, 2 * r
+            factor = _for_degree(_DG_FACTOR[cell in ("triangle", "tetrahedron")], degree)
+            weight, r = weight**2, 2 * r
         return Defaults(omega, q, weight, r, factor, mass, False, is_line, 1 if is_line else 5)
     if waves is Waves.LINEAR:
         # A contact needs no viscosity to find its place, and the local bounds stop its ringing.

@@ -19,6 +19,8 @@ class Reconstruction(Sensor, Protocol):
         smoothness_defect: For each owned cell, the greatest difference between its own slope and a
             candidate's, in the units of u. The slope is the part of the semi-norm's coordinates
             that the linear monomials span.
+        contrast: For each, the part of its epsilon + beta that the smoothest candidate lacks.
     """
 
     smoothness_defect: np.ndarray
+    contrast: np.ndarray

@@ -18,7 +18,6 @@ SMOOTH_RATIO = 2.0
 _AGREEMENT = {2: 0.5}
 _RELATIVE_EPSILON = 1e-6
 ROUND_OFF = 1e-7  # of a constant: less than this is no range to measure against
-FAINT = 3e-3  # of a positive quantity: the least unit for it, however small its range
 
 
 class Settings(NamedTuple):
@@ -60,7 +59,6 @@ class Settings(NamedTuple):
             )
         weight, q = parameters.neighbor_weight, parameters.q
         agreement = weight * _AGREEMENT.get(parameters.degree, 1e-100)
-        is_local, skips = is_local and scheme.epsilon is None, bool(scheme.skip_smooth)
         return cls(
             float(scale),
             epsilon,
@@ -68,7 +66,7 @@ class Settings(NamedTuple):
             q,
             parameters.r,
             exponent,
-            skips,
+            bool(scheme.skip_smooth),
             agreement,
             column,
             is_local,

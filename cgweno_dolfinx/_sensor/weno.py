@@ -6,7 +6,7 @@ from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._schemes.scheme import Parameters
 from cgweno_dolfinx._sensor.barycenters import BarycenterCandidates
 from cgweno_dolfinx._sensor.polynomials import Polynomials
-from cgweno_dolfinx._sensor.settings import FAINT, FLAT, SMOOTH_RATIO, Settings
+from cgweno_dolfinx._sensor.settings import FLAT, SMOOTH_RATIO, Settings
 from cgweno_dolfinx._sensor.surfaces import extensions
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -25,7 +25,7 @@ class WenoSensor:
     ) -> None:
         self._grid, self._values, self._dofs, scheme = grid, values, dofs, parameters.scheme
         self._neighbors, self.smoothness_defect = neighbors, np.zeros(grid.count)
-        self._polynomials = Polynomials(grid, scheme)
+        self._polynomials, self.contrast = Polynomials(grid, scheme), np.zeros(grid.count)
         size = len(self._polynomials.exponents)
         distinct = 1 if grid.geometry.congruent else grid.count
         self._projection = np.empty((distinct, size, grid.element.dim))
@@ -50,8 +50,7 @@ class WenoSensor:
         self._project(values, settings.scale)
         units = np.ones((len(values), 1))
         if settings.is_local:
-            sizes = abs(values).max(axis=1, keepdims=True) / settings.scale
-            units = np.minimum(sizes, np.maximum(FAINT * sizes, 1.0))
+            units = np.minimum(abs(values).max(axis=1, keepdims=True) / settings.scale, 1.0)
         own = self._coordinates(self._coefficients.owned[:, None], slice(None))
         own_roughness = _roughness(own, units, settings)
         cells = self._troubled(own_roughness) if settings.skip_smooth else slice(None)
@@ -60,12 +59,14 @@ class WenoSensor:
 
         # The nonlinear weights, each divided by the cell's own (epsilon + beta)^-r.
         linear = settings.weight * self._present[cells]
-        weights = linear * (own_roughness / _roughness(others, units, settings)) ** settings.r
+        smoother = own_roughness / _roughness(others, units, settings)
+        weights = linear * smoother**settings.r
         total = 1 - linear.sum(axis=1) + weights.sum(axis=1)
         change = np.einsum("cl,clm->cm", weights, others - own) / total[:, None]
         size = np.linalg.norm(own[:, 0], axis=1) + FLAT * units[:, 0]
         ratio = np.linalg.norm(change, axis=1) / size
-        self.smoothness_defect[:] = 0.0
+        self.smoothness_defect[:] = self.contrast[:] = 0.0
+        self.contrast[cells] = 1 - 1 / (smoother * self._present[cells]).max(axis=1, initial=1.0)
         slopes = np.linalg.norm((others - own)[..., : self._grid.dim], axis=2)
         doubt = np.clip(ratio * total / settings.agreement - 1, 0, 1)
         self.smoothness_defect[cells] = (

@@ -59,7 +59,7 @@ def check_wave_speed(traits: Traits, t: float) -> None:
         return
     entries = np.reshape(np.array(terms.translate(traits.jacobian)), (terms.width, grid.dim, -1))
     squares = [(entries[:, axis] * entries[:, axis].T).sum() for axis in range(grid.dim)]
-    nodal = terms.nodal(terms.translate(terms.wave_speed) + squares)
+    nodal = terms.nodal(terms.translate(terms.given_speed) + squares)
     given, *squares = nodal.extremes(t)[:, 1]
     needed = np.sqrt(np.max(squares, axis=0, initial=0.0) / terms.width)
     cells = np.flatnonzero((given < 0.99 * needed) & (needed < np.inf))[:1]

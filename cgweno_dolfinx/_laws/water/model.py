@@ -52,6 +52,8 @@ class WaterModel(Model):
         values = super().defaults(preset, element, steady)
         if preset == "sharp" and element.cell == "interval" and not element.is_dg:
             return values._replace(low_order_factor=0.5)
+        if preset == "sharp" and element.cell == "triangle" and element.is_dg:
+            return values._replace(low_order_factor=0.5 if element.degree == 1 else 0.4)
         if preset == "sharp" and element.cell == "quadrilateral":
             # Collocation lets water gain energy where its depth varies much within a cell.
             return values._replace(overintegrate=True)
