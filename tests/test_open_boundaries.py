@@ -54,6 +54,18 @@ def test_a_pulse_leaves_a_medium_that_varies_up_to_the_outflow(basis):
     assert extremes(u) == pytest.approx((0, 0), abs=5e-3)
 
 
+def test_the_units_of_the_components_do_not_matter_at_an_outflow():
+    def left_after(density, modulus):
+        capacity = [lambda x: (1 + 0.6 * ufl.sin(7 * x[0])) / modulus, density]
+        terms = {"capacity": capacity, "wave_speed": 1e3, "outflow": True}
+        u = function(box("interval", 20), 2, [pulse, 0.0])
+        solver = Solver(ConservationLaw(lambda u, x, t: [u[1], u[0]], **terms), u, Scheme.sharp())
+        solver.run(10 * np.sqrt(density / modulus))
+        return abs(profile(u)[1]).max()
+
+    assert left_after(1.0, 1.0) < 5e-3 and left_after(1e3, 2.2e9) < 5e-3
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("cell", "degree", "basis"),

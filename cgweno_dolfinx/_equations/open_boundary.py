@@ -4,7 +4,6 @@ An outside state that is made from the inside one feeds the incoming waves with 
 """
 
 import functools
-import operator
 from typing import Any
 
 import numpy as np
@@ -84,7 +83,7 @@ class FarField:
         )
         extent = np.ptp(column_ranges(grid.comm, grid.mesh.geometry.x), axis=1).max()
         outward = stratified = 0
-        for k, capacity in enumerate(_relative_capacities(terms)):
+        for k, capacity in enumerate(terms.relative_capacities):
             change, flux = capacity * (terms.u[k] - initial[k]), fluxes[k, :]
             size = change**2 + ufl.dot(flux, flux) + (_ROUND_OFF * capacity * initial[k]) ** 2
             outward += change * ufl.dot(flux, normal) / (size + _TINY)
@@ -92,15 +91,6 @@ class FarField:
             stratified += across**2 / (size + _TINY)
         is_passive = ufl.max_value(1 + _RETURN * ufl.min_value(outward, 0), 0)
         return is_passive * ufl.max_value(1 - stratified, 0)
-
-
-def _relative_capacities(terms: Terms) -> list[Any]:
-    """Each component's, over their geometric mean."""
-    if len(terms.measures) == 1:
-        return [1] * terms.width
-    each = terms.each(terms.capacity)
-    mean = functools.reduce(operator.mul, each) ** (1 / terms.width)
-    return [capacity / mean for capacity in each]
 
 
 def _is_homogeneous(terms: Terms) -> bool:
