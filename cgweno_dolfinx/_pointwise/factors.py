@@ -1,7 +1,8 @@
 """Takes what changes within a step out of a vector of graphs, as common factors.
 
 Interval arithmetic does not see that the parts of 100 a(x) u - 100 b(x) u cancel. Written as
-(100 a - 100 b) u, they are tabulated together first.
+(100 a - 100 b) u, they are tabulated together first. For the same reason (u - 300) g(u) is not
+multiplied out: its bounds would grow with the distance from the origin of u.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from cgweno_dolfinx._pointwise.graph import Depends, Node
 
 _Sum = dict[Node, Node]  # for each factor, its coefficient
 _ZERO, _ONE = graph.number(0), graph.number(1)
+_CHANGING = Depends.STATE | Depends.STAGE
 
 
 def separate(vector: Sequence[Node]) -> dict[Node, list[Node]]:
@@ -28,7 +30,7 @@ def regroup(node: Node) -> Node:
 
 
 def _is_fixed(node: Node) -> bool:
-    return not node.depends & (Depends.STATE | Depends.STAGE)
+    return not node.depends & _CHANGING
 
 
 def _expand(node: Node, sums: dict[Node, _Sum]) -> _Sum:
@@ -36,14 +38,19 @@ def _expand(node: Node, sums: dict[Node, _Sum]) -> _Sum:
         return {node: _ONE}
     left, right = (sums[operand] for operand in node.operands)
     if node.operation in ("add", "sub"):
-        return left | {
+        total = left | {
             factor: graph.apply(node.operation, left.get(factor, _ZERO), coefficient)
             for factor, coefficient in right.items()
         }
+        has_tables = any(coefficient.depends & Depends.SPACE for coefficient in total.values())
+        return total if has_tables or len(total) == 1 else {node: _ONE}
+    first, second = node.operands
     if node.operation == "mul" and len(left) == 1:
-        left, right = right, left
-    if len(right) > 1:  # multiplied out, the bounds would be wider
-        right = {node.operands[sums[node.operands[1]] is right]: _ONE}
+        first, second, left, right = second, first, right, left
+    if len(right) > 1:
+        right = {second: _ONE}
+    if len(left) > 1 and first.depends & second.depends & _CHANGING:
+        left = {first: _ONE}
     ((factor, coefficient),) = right.items()
     return {
         graph.apply(node.operation, f, factor): graph.apply(node.operation, c, coefficient)
