@@ -179,6 +179,20 @@ def test_a_sudden_wall_temperature_is_met_accurately(cell, degree, basis):
     assert l1_error(u, exact) < {2: 6e-5, 3: 5e-6}[degree] and solver.steps < 40
 
 
+@pytest.mark.ranks
+@pytest.mark.pairwise
+@elements(("interval", 2), ("triangle", 2), cells=("interval", "triangle"), degrees=(2, 3))
+@pytest.mark.parametrize("diffusivity", mostly_slow([0.01, 0.02], fast=[0.01]))
+def test_the_limiter_lets_no_more_in_at_a_sudden_wall_value(cell, degree, diffusivity):
+    """A column takes in v t + D / v. To conserve the plain mass would let in 2e-3 more."""
+    velocity, u = (1.0, 0.0)[: DIMENSION[cell]], function(box(cell, 20), degree, 0.0)
+    law = ConservationLaw.transport(
+        velocity, diffusivity=diffusivity, dirichlet={"left": 1.0}, facet_tags=SIDES
+    )
+    Solver(law, u, Scheme.sharp()).run(0.4)
+    assert mass(u) == pytest.approx(0.4 + diffusivity, abs=3e-4)
+
+
 @elements(("triangle", 2), degrees=(1, 2, 3))
 def test_explicit_steps_are_stable_at_walls(cell, degree):
     dim = DIMENSION[cell]

@@ -142,6 +142,7 @@ def test_a_compression_in_a_small_region_is_not_cancelled():
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:the velocity across")
 def test_a_flow_that_jumps_at_a_periodic_seam_compresses():
     u = function(box("quadrilateral", periodic=True), 1, 1.0)
     law = transport(lambda x, t: ufl.curl(ufl.exp(x[0]) * x[1]))

@@ -53,6 +53,7 @@ def test_velocity_can_change_between_steps(family, backend):
 
 @pytest.mark.parametrize("backend", mostly_slow(BACKENDS, fast=["kernels"]))
 @pytest.mark.parametrize("family", mostly_slow(["Lagrange", "DG"], fast=["DG"]))
+@pytest.mark.filterwarnings("ignore:the velocity across")
 def test_advective_form_keeps_a_constant(family, backend):
     mesh = box("triangle")
     velocity = fem.Function(fem.functionspace(mesh, (family, 1, (2,))))

@@ -10,7 +10,6 @@ from cgweno_dolfinx._limiting import pipeline
 from cgweno_dolfinx._limiting.base import Limiter, Stage, Step
 from cgweno_dolfinx._limiting.bounds.fixed import FixedBounds
 from cgweno_dolfinx._limiting.bounds.local import LocalBounds
-from cgweno_dolfinx._limiting.dirichlet import DirichletClipping
 from cgweno_dolfinx._limiting.zhang_shu import ContinuousZhangShu, DiscontinuousZhangShu
 from cgweno_dolfinx._runtime.parallel import value_range
 from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
@@ -49,7 +48,7 @@ def limiter_of(solver, kind):
 
 
 def finish(solver, kind, change, local_cfl=1.0):
-    """Hand one limiter the solver's u, changed as if by a step; return what it says."""
+    """Hand one limiter, or else all, the solver's u, changed as if by a step."""
     state, u = solver._state, solver.u
     previous, ranges = state.solution.array.copy(), state.read()
     basis = "DG" if state.grid.is_dg else CG
@@ -58,10 +57,12 @@ def finish(solver, kind, change, local_cfl=1.0):
     step = Step(
         0.0, 1e-3, Part.ALL, False, ranges, previous, 1, np.full(state.grid.count, local_cfl)
     )
-    result = limiter_of(solver, kind).finish(step)
+    if kind is None:
+        return solver._stepper._limiters.finish(step)
+    limiter_of(solver, kind).finish(step)
     if not kind.acts_on_given_basis:
         state.write()
-    return result
+    return None
 
 
 @pytest.mark.parametrize("basis", BASES)
@@ -122,16 +123,14 @@ def test_local_bounds_close_a_small_jump_between_dg_cells():
     assert mass(u) == pytest.approx(before, rel=1e-13)
 
 
-def test_dirichlet_clipping_reports_what_it_lets_out():
-    law = drift(2, diffusivity=1.0, dirichlet={"left": 1.0}, facet_tags=SIDES)
+@pytest.mark.parametrize(("diffusivity", "share"), [(1e6, 1.0), (1e-9, 0.0)])
+def test_an_excess_goes_back_through_a_wall_as_far_as_diffusion_holds_that(diffusivity, share):
+    law = drift(2, diffusivity=diffusivity, dirichlet={"left": 1.0}, facet_tags=SIDES)
     u = function(box("quadrilateral", 4), 2, 0.9)
-    entered = finish(
-        Solver(law, u, Scheme(bounds=(0, 1))),
-        DirichletClipping,
-        lambda x: at(0, 0.3)(x) + at(1, 0.2)(x),
-    )
-    assert WORLD.allreduce(entered.amounts.sum()) == pytest.approx(-0.2 / 4 / 6)
-    assert mass(u) == pytest.approx(0.9 + 0.3 / 4 / 6) and extremes(u)[1] == pytest.approx(1.1)
+    entered = finish(Solver(law, u, Scheme(bounds=(0, 1))), None, at(0, 0.3))
+    amount = WORLD.allreduce(entered.amounts.sum())
+    assert amount == pytest.approx(-share * 0.2 / 4 / 6, abs=1e-6) and extremes(u)[1] == 1
+    assert mass(u) == pytest.approx(0.9 + 0.3 / 4 / 6 + amount, rel=1e-13)
 
 
 @pytest.mark.parametrize(

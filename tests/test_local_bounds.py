@@ -206,3 +206,49 @@ def test_a_shift_of_the_data_changes_nothing(degree):
         results.append(stepped(Solver(law, u, Scheme.sharp()), 10).u)
         u.x.array[:] -= shift
     assert distance(*results) < 1e-7
+
+
+def test_the_origin_of_u_changes_no_bound_on_a_speed():
+    results = []
+    for origin in 0.0, 300.0:
+
+        def flux(u, x, t, origin=origin):
+            return (u - origin) ** 2 / ((u - origin) ** 2 + 0.5 * (1 - (u - origin)) ** 2)
+
+        u = function(box("interval", 48, True), 2, lambda x, s=origin: s + (abs(x[0] - 0.4) < 0.11))
+        results.append(
+            stepped(Solver(ConservationLaw(flux, capacity=0.9), u, Scheme.sharp()), 20).u
+        )
+        u.x.array[:] -= origin
+    assert distance(*results) < 1e-6
+
+
+@elements(("triangle", 1), cells=CELLS[:3], degrees=(1, 2))
+def test_shorter_steps_smear_no_more(cell, degree):
+    """Jumps between DG cells that were closed in full at each step would add half to the error."""
+    dim, errors, dt = DIMENSION[cell], [], None
+    for _ in range(2):
+        u = function(box(cell, 32 // dim, True), degree, lambda x: nested_discs(x, dim), "DG")
+        solver = Solver(transport((1.0, 0.0)[:dim]), u, Scheme.sharp())
+        solver.run(1.0, dt=dt)
+        errors.append(l1_error(u, lambda x: nested_discs(x, dim), quadrature_degree=10))
+        dt = 0.05 / solver.steps
+    assert errors[1] < 1.1 * errors[0]
+
+
+@elements(("triangle", 4), cells=CELLS[1:3], degrees=(3, 4))
+def test_a_true_hill_is_not_taken_for_a_ripple(cell, degree):
+    """Once a front has passed, a steady wave is left. A flattened flank would keep it rough."""
+
+    def phase(x):
+        return 5 * x[0] + 4 * x[1] + 1
+
+    def source(u, x, t):
+        return 7.4 * ufl.cos(phase(x)) + 20 * (ufl.sin(phase(x)) - u)
+
+    law, errors = drift(2, source=source, inflow=lambda x, t: ufl.sin(phase(x))), []
+    for local_bounds in True, False:
+        u = function(jittered(box(cell), 6), degree, 0.0)
+        Solver(law, u, Scheme.sharp(local_bounds=local_bounds)).run(0.8)
+        errors.append(l1_error(u, lambda x: np.sin(phase(x))))
+    assert errors[0] < 2 * errors[1]

@@ -1,5 +1,7 @@
 """The local bounds let in what sources, inflows, diffusion and compression truly bring."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -30,7 +32,7 @@ from helpers import (
     variation,
 )
 
-pytestmark = pytest.mark.filterwarnings("error:the limiter")
+pytestmark = pytest.mark.filterwarnings("error:the limiter", "ignore:the velocity across")
 transport = ConservationLaw.transport
 DEGREES = (1, 2, 3, 4)
 
@@ -156,6 +158,54 @@ def test_new_levels_enter_cleanly(name, degree, basis):
     Solver(law, u, Scheme.sharp()).run(0.4)
     # Where a source ends, the bounds are wider by what it adds in a step.
     assert_clean(u, exact, 0.01 if name == "a patch of source" else 0.005)
+
+
+# For each: the source, the levels before and behind a front, and the latter's way along x.
+DECAYS = {
+    "linear": (lambda u, x, t: -3 * u, 0.0, 1.0, lambda x: np.exp(-3 * x)),
+    "quadratic": (lambda u, x, t: -3 * u**2, 0.0, 1.0, lambda x: 1 / (1 + 3 * x)),
+    "warming": (lambda u, x, t: 2 * (301 - u), 301.0, 300.0, lambda x: 301 - np.exp(-2 * x)),
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.pairwise
+@elements(("interval", 3), ("triangle", 2), cells=("interval", "triangle", "quadrilateral"))
+@pytest.mark.parametrize("name", mostly_slow(DECAYS, fast=["linear", "warming"]))
+@spaces()
+def test_a_front_that_enters_and_decays_is_clean(cell, degree, name, basis):
+    """Level bounds would let it pass the steady solution by 3 to 6 %."""
+    (source, before, behind, steady), dim = DECAYS[name], DIMENSION[cell]
+    u = function(box(cell, 72 // dim // degree), degree, before, basis)
+    x, excess = u.function_space.tabulate_dof_coordinates()[:, 0], []
+    law = transport((1.0, 0.0)[:dim], source=source, inflow=behind)
+
+    def watch(_):
+        excess.append(value_range(WORLD, (behind - before) * (u.x.array - steady(x)))[1])
+
+    Solver(law, u, Scheme.sharp()).run(0.6, callbacks=[watch])
+    assert max(excess) < 0.01
+    assert value_range(WORLD, abs(u.x.array - steady(x))[x < 0.3])[1] < 0.01
+
+
+@pytest.mark.ranks
+def test_a_velocity_that_jumps_is_warned_of():
+    def run(velocity, basis="gauss-lobatto", **terms):
+        u = function(mesh, 2, 0.0, basis)
+        Solver(transport(velocity, inflow=1.0, **terms), u, Scheme.sharp()).step()
+
+    def drop(speed):
+        return lambda x, t: [ufl.conditional(x[0] < 0.5, 1.0, speed), 0]
+
+    mesh = box("triangle", 16)
+    with pytest.warns(RuntimeWarning, match=r"near x = \(0\.[45].* jumps by 0\.4"):
+        run(drop(0.6))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*jumps")
+        run(drop(0.6), "DG")
+        run(drop(0.6), diffusivity=0.1)
+        run(lambda x, t: [ufl.conditional(x[1] < 0.5, 1.0, 0.1), 0])
+        run(ufl.grad(function(mesh, 1, lambda x: (x[0] - 0.5) ** 2 - (x[1] - 0.5) ** 2)) / 4)
 
 
 @pytest.mark.parametrize("degree", [2, 4])

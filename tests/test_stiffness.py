@@ -32,6 +32,7 @@ from helpers import (
     mostly_slow,
     profile,
     rough,
+    spaces,
     stepped,
     still,
     table,
@@ -207,7 +208,114 @@ def test_a_fast_exchange_retards(preset):
     )
     solver = Solver(law, u, PRESETS[preset])
     solver.run(0.5)
-    assert l1_error(u, lambda x: 2 + wave(1, 0.25)(x), component=1) < 0.04 and solver.steps < 120
+    assert l1_error(u, lambda x: 2 + wave(1, 0.25)(x), component=1) < 1e-4
+    assert solver.steps < {"sharp": 120, "published": 320}[preset]  # as the waves allow
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("saturation", [0.0, 0.5])
+def test_a_front_that_sorbs_fast_is_clean(saturation):
+    def source(u, x, t):
+        uptake = 1e5 * (u[0] * (1 - saturation * u[1]) / (1 - saturation) - u[1])
+        return [-uptake, uptake]
+
+    law = ConservationLaw(lambda u, x, t: [u[0], 0], source=source, inflow=(1, 1))
+    u = function(box("interval", 40), 2, [0.0, 0.0])
+    Solver(law, u, Scheme.sharp()).run(1.0)
+    assert extremes(u) == pytest.approx((0, 1), abs=0.005)
+    assert l1_error(u, lambda x: x[0] < 0.5, component=0) < 0.02
+
+
+def test_a_fast_equilibrium_finds_no_negative_root():
+    """A + B <-> C has a second one, in which both A and B are negative."""
+    law = drift(
+        1,
+        source=lambda u, x, t: 1e5 * (u[0] * u[1] - 0.01 * u[2]) * ufl.as_vector([-1, -1, 1]),
+        diffusivity=0.02,
+        dirichlet={"left": (1, 0, 0)},
+        facet_tags=SIDES,
+    )
+    u = function(box("interval", 40), 2, [0.0, 1.0, 0.0])
+    Solver(law, u, Scheme.sharp()).run(0.5)
+    # That mass is the one of 1,147 split steps.
+    assert extremes(u)[0] > -1e-3 and masses(u)[2] == pytest.approx(0.1055, rel=0.01)
+
+
+def test_fast_traps_slow_the_diffusion():
+    """By 1 + 100, in the units of hydrogen in a metal."""
+    size, diffusivity, wall, sites, catch, release = 1e-3, 1e-9, 1e20, 1e25, 1e-19, 1e4
+
+    def exchange(u, x, t):
+        return (catch * u[0] * (sites - u[1]) - release * u[1]) * ufl.as_vector([-1, 1])
+
+    law = still(
+        1,
+        diffusivity=(diffusivity, 0),
+        source=exchange,
+        dirichlet=lambda x, t: [wall * (1 - x[0] / size), 0],
+    )
+    u = function(box("interval", 40, size=size), 2, [0.0, 0.0])
+    solver = Solver(law, u, Scheme.sharp([(0, None), (0, sites)]))
+    solver.run(0.1 * size**2 / diffusivity * 101)
+    (x, values), j = profile(u), np.pi * np.arange(1, 30)[:, None]
+    exact = 1 - x / size - (2 / j * np.sin(j * x / size) * np.exp(-0.1 * j**2)).sum(axis=0)
+    assert abs(values / wall - exact).max() < 0.01 and solver.steps < 200
+
+
+# For each: a sink, and the power of (1 - 2x) that it leaves beside a wall at 1.
+STOPPING_SINKS = {
+    "order zero": (lambda u: ufl.conditional(u > 0, -8.0, 0.0), 2),
+    "order one half": (lambda u: -48 * ufl.sqrt(ufl.max_value(u, 0)), 4),
+    "Monod": (lambda u: -8 * ufl.max_value(u, 0) / (1e-6 + ufl.max_value(u, 0)), 2),
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.pairwise
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", STOPPING_SINKS)
+@pytest.mark.parametrize("bounds", mostly_slow([None, [0, None]], fast=[[0, None]]))
+@pytest.mark.parametrize("degree", mostly_slow([1, 2, 3], fast=[2]))
+@spaces()
+def test_a_sink_that_stops_leaves_a_dead_core(name, bounds, degree, basis):
+    (sink, power), u = STOPPING_SINKS[name], function(box("interval", 40), degree, 0.0, basis)
+    law = still(
+        1, diffusivity=1.0, source=lambda u, x, t: sink(u), dirichlet={"left": 1}, facet_tags=SIDES
+    )
+    solver = Solver(law, u, Scheme.sharp(bounds))
+    solver.run(1.0)
+    x, values = profile(u)
+    assert abs(values - np.maximum(1 - 2 * x, 0) ** power).max() < 0.01 and solver.steps < 300
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", mostly_slow(STOPPING_SINKS, fast=["Monod"]))
+def test_a_sink_that_stops_ends_a_plume(name):
+    (sink, power), u = STOPPING_SINKS[name], function(box("interval", 40), 2, 0.0)
+    factor = 1 / 4 if power == 2 else 1 / 12
+    law = drift(1, source=lambda u, x, t: factor * sink(u), inflow=1.0)
+    solver = Solver(law, u, Scheme.sharp((0, None)))
+    solver.run(1.0)
+    x, values = profile(u)
+    assert abs(values - np.maximum(1 - 2 * x, 0) ** (power / 2)).max() < 0.02 and solver.steps < 400
+
+
+@pytest.mark.ranks
+def test_a_source_may_stop_at_a_greatest_value():
+    """In DG on triangles, where a value between the nodes passes that level at every step."""
+    u = function(jittered(box("triangle"), 6), 2, 300.0, "DG")
+    law = ConservationLaw.transport(
+        (1.0, 0.0), source=lambda u, x, t: ufl.conditional(u < 300, 2.0, 0.0), inflow=299.0
+    )
+    solver = Solver(law, u, Scheme.sharp((None, 300)))
+    solver.run(1.0)
+    assert l1_error(u, lambda x: np.minimum(299 + 2 * x[0], 300)) < 0.01 and solver.steps < 100
+
+
+def test_data_below_a_cutoff_stay_there():
+    u = function(box("interval", 16, True), 2, lambda x: 0.45 + 0.55 * wave(1)(x))
+    Solver(still(1, source=lambda u, x, t: ufl.conditional(u > 0, -1.0, 0.0)), u).run(0.05)
+    assert extremes(u) == pytest.approx((-0.1, 0.95), abs=0.01)
 
 
 @pytest.mark.parametrize("has_positive", [False, True])

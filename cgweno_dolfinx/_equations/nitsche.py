@@ -20,7 +20,7 @@ from cgweno_dolfinx._space.discretization import Discretization
 # Any factor above 1 is stable. A diffusivity that depends on u may be far greater at the boundary
 # than in the cell. u then overshoots the datum by the reciprocal of the factor; and the term that
 # makes the form symmetric would act against the cell's own diffusion, so it is left out.
-_PENALTY, _NONLINEAR_PENALTY = 1.5, 10.0
+PENALTY, _NONLINEAR_PENALTY = 1.5, 10.0
 # Half the terms need a quarter of the penalty. The trace constant of all of a cell's facets is
 # about twice that of the gradient's normal part.
 INTERIOR_PENALTY = 1 / 8
@@ -46,7 +46,7 @@ def penalized(terms: Terms) -> list[Side]:
 def conductances(terms: Terms, side: Side) -> list[Any]:
     """For each component, the penalty on a jump to the datum, in units of the trace constant."""
     return [
-        (_NONLINEAR_PENALTY if terms.holds_u(d) else _PENALTY) * _across(terms, side, d)
+        (_NONLINEAR_PENALTY if terms.holds_u(d) else PENALTY) * _across(terms, side, d)
         for d in terms.diffusivities
     ]
 

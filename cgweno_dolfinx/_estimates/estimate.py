@@ -23,6 +23,9 @@ class Rates(NamedTuple):
     Attributes:
         reaction, diffusion: The rate of the fastest; for diffusion, between two nodes.
         frequency: The part of the first three that sines and cosines of t call for.
+        is_balanced: Whether the source is in balance with the transport, so that to take the two
+            in turn would be wrong.
+        is_abrupt: Whether a species has run out where its sink stops abruptly.
     """
 
     explicit: float = math.inf
@@ -31,6 +34,8 @@ class Rates(NamedTuple):
     reaction: float = 0.0
     diffusion: float = 0.0
     frequency: float = 0.0
+    is_balanced: bool = False
+    is_abrupt: bool = False
 
 
 class CellRates(NamedTuple):

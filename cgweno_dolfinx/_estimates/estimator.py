@@ -32,7 +32,7 @@ class StepEstimator:
         looks_ahead: Whether a longer stretch can have another estimate.
     """
 
-    def __init__(self, setup: Setup, tableau: Tableau, may_be_implicit: bool) -> None:
+    def __init__(self, setup: Setup, tableau: Tableau) -> None:
         grid, self._speed = setup.state.grid, setup.operator.wave_speed
         self._comm, self._centers, self._stiffness = (
             grid.comm,
@@ -43,7 +43,7 @@ class StepEstimator:
         self.reactions = ReactionRates(grid, bounds, self._speed.ranges)
         self._derives_speed = setup.terms.law.wave_speed is None
         self._explicit_cfl = CflCondition(setup, tableau)
-        self._implicit_cfl = CflCondition(setup, ADDITIVE) if may_be_implicit else None
+        self._implicit_cfl: CflCondition | None = None
         order = tableau.order
         self._accurate = (SOURCES.accuracy * math.factorial(order + 1)) ** (1 / order)
         depends = self._speed.depends | bounds.depends
@@ -58,6 +58,10 @@ class StepEstimator:
     def _forget(self) -> None:
         self._initial_ranges = column_ranges(self._comm, self._initial)
         self._fixed: StepEstimate | None = None
+
+    def allow_implicit_steps(self, setup: Setup) -> None:
+        """Estimate those too. It comes before the first estimate."""
+        self._implicit_cfl = CflCondition(setup, ADDITIVE)
 
     def cfl(self, mode: Mode) -> CflCondition:
         """That of the explicit stages of a step in this mode."""
@@ -100,7 +104,7 @@ class StepEstimator:
         for cells, ends in outside:
             np.maximum.at(speeds, cells, bounds.outside_speeds(cells, ends))
         used = [NamedBound(f"the wave speed, for u in {describe(ranges)},", slice(None), speeds)]
-        reaction, frequency, jumps = 0.0, 0.0, None
+        reaction, frequency, jumps, balance = 0.0, 0.0, None, (False, False)
         with np.errstate(invalid="ignore"):
             exchange = bounds.exchange(times, cell_ranges)
             split, diffusion, negative = self._transport(speeds, exchange, region, used)
@@ -117,6 +121,9 @@ class StepEstimator:
                 reaction = radii.max(initial=0)
                 if times[0] == times[1]:
                     self.reactions.check_fronts(times[0], split.min(axis=0), self.scales(ranges))
+                    if self._implicit_cfl is not None and self.reactions.may_balance:
+                        scales = self.scales(ranges)
+                        balance = self.reactions.find_balance(times[0], global_ranges, scales)
         if bounds.frequency is not None:
             frequencies = bounds.frequency(*region)[1]
             used.append(NamedBound("the frequency of a sine or cosine", slice(None), frequencies))
@@ -137,7 +144,7 @@ class StepEstimator:
             candidates, greatest = greatest[: len(rows)], greatest[len(rows) :]
             best.append(min(candidates))
             best_rows.append(rows[candidates.index(best[-1])])
-        rates = Rates._make([*best, reaction, diffusion, frequency])
+        rates = Rates._make([*best, reaction, diffusion, frequency, *balance])
         self._last_cells = CellRates._make([*best_rows, speeds, exchange, jumps])
         estimate = StepEstimate(rates, self._last_cells, ranges, mode)
         is_bounded = max(estimate.rate, rates.split) < _ABSURD

@@ -20,6 +20,7 @@ from cgweno_dolfinx._equations.terms import Side
 from cgweno_dolfinx._equations.traits import Traits
 from cgweno_dolfinx._operators.stiffness import Stiffness
 from cgweno_dolfinx._pointwise import graph
+from cgweno_dolfinx._pointwise.branches import branch_points
 from cgweno_dolfinx._pointwise.enclosure import Enclosure
 from cgweno_dolfinx._pointwise.factors import regroup
 from cgweno_dolfinx._pointwise.graph import Depends, Node
@@ -55,6 +56,8 @@ class TermBounds:
         supplies: The source of each component.
         reactions: The derivatives of the sources by the components, by (source, component).
         jumps: How far a component's source jumps within the ranges of u.
+        is_carried_singly: Whether the components are only coupled by the source.
+        levels: If so, by component: where a sink (1) or a source (-1) may stop, as graphs.
         frequency: That of ``Traits``.
         diffusivities: The size of the diffusivity in each of the stiffness's metrics.
         least_diffusivity: That of any component, if none is a matrix.
@@ -79,7 +82,8 @@ class TermBounds:
                     bound = self._keep(traits.bound_on(part, side.facets))
                     self.inflow.append(Inflow(side, cells, k, bound, is_carried))
         self._add_exchanges()
-        self.supplies, self.reactions, self.jumps = [], {}, {}
+        self.supplies, self.reactions, self.jumps, self.levels = [], {}, {}, {}
+        self.is_carried_singly = not traits.is_coupled and terms.positive is None
         if terms.source is not None:
             self._translate(terms.source)
             pairs = zip(terms.supplies(), traits.reactions(), strict=True)
@@ -87,6 +91,9 @@ class TermBounds:
                 self.supplies.append(self._keep(traits.bound(own, points, by=k)))
                 if not traits.is_coupled and (jumps := _jumps(own)).depends:
                     self.jumps[k] = self._keep(traits.bound(jumps, points))
+                levels = [(sign, x) for sign in (1, -1) for x in branch_points(own, k, sign)]
+                if self.is_carried_singly and levels:
+                    self.levels[k] = levels
                 for by, slope in enumerate(slopes):
                     if slope is not graph.number(0):
                         self.reactions[k, by] = self._keep(traits.bound(slope, points, own, by))
@@ -186,6 +193,13 @@ class TermBounds:
         if least is not size:
             size = graph.apply("select", graph.apply("lt", least, 0.0), least, size)
         return self._traits.bound(size, metric.points)
+
+    @functools.cached_property
+    def plain_diffusivities(self) -> list[Bound]:
+        """The size of each component's, if the law has any. The first call is collective."""
+        metric = Metric(self._terms.grid)
+        metric.points = self._terms.points()
+        return [self.diffusivity(metric, [k]) for k in range(len(self._terms.diffusivities))]
 
     def _per_capacity(self, k: int) -> list[Node]:
         return self._terms.per_capacity(self._translate(self._terms.diffusivities[k]), k)

@@ -58,6 +58,13 @@ class Sources(NamedTuple):
     # Of the data's range: how far a step may take u past a jump in the source.
     # Held by test_the_term_and_the_cell_are_named.
     overshoot: float = 3e-3
+    # Of the data's range: so far below the level at which a sink stops, a value is an undershoot.
+    # More lifts data that are truly there. Held by test_data_below_a_cutoff_stay_there.
+    undershoot: float = 0.02
+    # A sink stops abruptly if its slope falls below this part within the resolution. More takes
+    # smooth ones implicitly; less lets an explicit step take too much.
+    # Held by test_a_sink_that_stops_ends_a_plume.
+    abrupt: float = 0.9
 
 
 class ThinFronts(NamedTuple):
@@ -69,9 +76,6 @@ class ThinFronts(NamedTuple):
     # It is thin if a state in it grows by so many e-foldings in that cell's stable step.
     # Held by test_a_thin_front_is_warned_of.
     growth: float = 0.2
-    # That growth must be this part of the decay in the cell, or more.
-    # Held by test_a_thin_front_is_warned_of.
-    over_decay: float = 0.02
 
 
 class NarrowSources(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from cgweno_dolfinx._equations.boundary import tagged_facets
 from cgweno_dolfinx._equations.metric import Metric
 from cgweno_dolfinx._equations.weak_form import Part, of_crossing
-from cgweno_dolfinx._limiting.base import BoundaryMass
+from cgweno_dolfinx._limiting.dirichlet import BoundaryMass
 from cgweno_dolfinx._operators.backend import Backend
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._runtime.parallel import sums

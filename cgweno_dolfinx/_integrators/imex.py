@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_constants
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._integrators.flux_balance import BoundaryFluxBalance
 from cgweno_dolfinx._integrators.newton import Newton
+from cgweno_dolfinx._integrators.stiff_terms import StiffTerms
 from cgweno_dolfinx._integrators.tuning import IMEX_ERROR, VISCOSITY_CAP
 from cgweno_dolfinx._mass.base import Purpose
 from cgweno_dolfinx._operators.setup import Setup
@@ -23,14 +24,19 @@ from cgweno_dolfinx._schemes.tableaux import ADDITIVE, EMBEDDED, IMPLICIT_DIAGON
 
 
 class ImexIntegrator:
-    """Advances the state's values, implicitly in ``parts``. ``options`` are for PETSc's KSP."""
+    """Advances the state's values, implicitly in ``stiff``. ``options`` are for PETSc's KSP."""
 
     def __init__(
-        self, setup: Setup, parts: Part, balance: BoundaryFluxBalance, options: Mapping[str, Any]
+        self,
+        setup: Setup,
+        stiff: StiffTerms,
+        balance: BoundaryFluxBalance,
+        options: Mapping[str, Any],
     ) -> None:
         state, grid = setup.state, setup.state.grid
         self._values, self._operator, self._masses = state.values, setup.operator, setup.masses
-        self._newton, self._balance = Newton(setup, parts, options), balance
+        self._newton, self._balance = Newton(setup, stiff, options), balance
+        self.stiff = stiff
         self._state, self._stiffness = state, setup.stiffness
         self._work = grid.vector(state.width)
         self._loads = np.zeros((2, len(ADDITIVE.rows), state.values.owned.size))
@@ -64,7 +70,7 @@ class ImexIntegrator:
         newton.units = share * tolerance * scales
         newton.begin(t, IMPLICIT_DIAGONAL * dt)
         cap = self._stiffness.viscosity_cap(VISCOSITY_CAP.imex / dt)
-        stiff[0] = newton.loads(t)
+        stiff[0] = newton.loads(t, is_explicit=True)
         for stage, now in enumerate(t + dt * np.array(ADDITIVE.times)):
             if stage:
                 rows = ADDITIVE.rows[stage - 1], IMPLICIT_ROWS[stage - 1]

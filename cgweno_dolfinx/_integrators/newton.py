@@ -11,13 +11,13 @@ import numpy as np
 
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._forms.galerkin import Derivative
+from cgweno_dolfinx._integrators.stiff_terms import StiffTerms
 from cgweno_dolfinx._integrators.tuning import NEWTON
 from cgweno_dolfinx._operators.linear import LinearSolver, from_rows, local_rows
 from cgweno_dolfinx._operators.setup import Setup
 from cgweno_dolfinx._pointwise.graph import Depends
 from cgweno_dolfinx._pointwise.records import Reading
 from cgweno_dolfinx._runtime.parallel import maxima, sums
-from cgweno_dolfinx._schemes.scheme import UNSTABILIZED
 
 
 class Newton:
@@ -28,16 +28,16 @@ class Newton:
         gain: M (u - start).
     """
 
-    def __init__(self, setup: Setup, parts: Part, options: Mapping[str, Any]) -> None:
-        state, terms, self._parts = setup.state, setup.terms, parts
+    def __init__(self, setup: Setup, stiff: StiffTerms, options: Mapping[str, Any]) -> None:
+        state, terms, parts = setup.state, setup.terms, stiff.parts
         source = terms.source if Part.SOURCE in parts else None
         self._grid = grid = state.grid
         self._norm = state.norm
-        self._terms, self._operator, self._masses = terms, setup.operator, setup.masses
+        self._terms, self._stiff, self._masses = terms, stiff, setup.masses
         self._values, self._work = state.values, grid.vector(state.width)
         self._u, self.units = state.values.owned.reshape(-1), np.ones(state.width)
 
-        self._jacobian = Derivative(grid, setup.model.form, parts)
+        self._jacobian = Derivative(grid, stiff.form, parts)
         self._inputs = self._jacobian.inputs
         self._is_constant = not any(
             item is state.u or item is state.t or isinstance(item, Reading) for item in self._inputs
@@ -71,9 +71,9 @@ class Newton:
     def _forget_jacobian(self) -> None:
         self._rows, self._last_shift = None, 0.0
 
-    def loads(self, t: float) -> np.ndarray:
+    def loads(self, t: float, is_explicit: bool = False) -> np.ndarray:
         """G for the present values, until the next call."""
-        self._operator.residual(t, self._work, self._parts, UNSTABILIZED)
+        self._stiff.residual(t, self._work, is_explicit)
         return self._work.owned.reshape(-1)
 
     def begin(self, t: float, shift: float) -> None:

@@ -57,13 +57,6 @@ class Violation(NamedTuple):
     advice: str
 
 
-class BoundaryMass(NamedTuple):
-    """What a limiter has let in through some facets, (count, 2): amounts, (count, components)."""
-
-    facets: np.ndarray
-    amounts: np.ndarray
-
-
 class Context:
     """What limiters are built from. It makes once what several of them use."""
 
@@ -141,6 +134,5 @@ class Limiter:
         """The numbers of this rank's cells in which the state now has a violation."""
         return np.empty(0, dtype=int)
 
-    def finish(self, step: Step) -> BoundaryMass | None:
-        """Limit the result of a step; return any mass that this takes through the boundary."""
-        return None
+    def finish(self, step: Step) -> None:
+        """Limit the result of a step."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from cgweno_dolfinx._limiting.partition import LumpedMassPartition
 from cgweno_dolfinx._limiting.tuning import PAIRWISE
+from cgweno_dolfinx._runtime.parallel import maxima
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.interior_facets import InteriorFacets
@@ -25,8 +26,7 @@ class Fronts(NamedTuple):
     """For each cell: the range around it, and how strongly to smooth, from 0 to 1."""
 
     heights: np.ndarray
-    ripple_strengths: np.ndarray
-    jump_strengths: np.ndarray
+    strengths: np.ndarray
 
     def set_strengths(
         self,
@@ -35,8 +35,9 @@ class Fronts(NamedTuple):
         previous: np.ndarray,
         partition: LumpedMassPartition,
     ) -> None:
-        """A step that does little makes few ripples. Full strength would wear down still data."""
-        _find_strengths(roughness, local_cfl, partition.dofs, previous, partition.u, *self)
+        """Many short steps must act as one long one, and what lies still must not be worn down."""
+        most = min(maxima(partition.grid.comm, local_cfl.max(initial=0))[0], 1.0)
+        _find_strengths(roughness, local_cfl, most, partition.dofs, previous, partition.u, *self)
 
 
 class _Pairs(NamedTuple):
@@ -72,16 +73,28 @@ class RippleSmoothing:
             np.zeros(len(nodes), dtype=np.uint32),
         )
         self._corners, self._work = corners, np.zeros((5, max(len(nodes), len(places))))
-        self._smooth = Pinned(_smooth_ripples, *self._arguments(example, *np.empty((3, 0))))
+        outer, (cells, facets) = Ghosted(grid.mesh.topology.index_map(0)), grid.boundary.T
+        outer.array[corners[cells[:, None], np.array(basix.topology(cell)[-2])[facets]]] = 1.0
+        outer.share_maxima()
+        self._is_inner, nothing = (
+            outer.array[:, 0] == 0,
+            (*np.empty((2, 0)), np.empty((0, 3)), np.empty((2, 0))),
+        )
+        self._smooth = Pinned(_smooth_ripples, *self._arguments(example, *nothing))
 
-    def __call__(self, partition: LumpedMassPartition, fronts: Fronts, middles: np.ndarray) -> None:
-        """``middles`` has the middle of the range of the cells at each vertex."""
-        self._smooth(*self._arguments(partition, fronts.heights, fronts.ripple_strengths, middles))
+    def __call__(
+        self, partition: LumpedMassPartition, fronts: Fronts, around: np.ndarray, own: np.ndarray
+    ) -> None:
+        """``around`` begins, for each vertex, with minus its least value and its greatest.
+
+        Those are from the extremes of the cells, ``own``, which is (2, cells).
+        """
+        self._smooth(*self._arguments(partition, *fronts, around, own))
         partition.apply()
 
     def _arguments(self, partition: LumpedMassPartition, *by_place: np.ndarray) -> tuple:
         nodal = partition.u, partition.dofs, partition.masses, partition.change
-        return self._pairs, *by_place, self._corners, *nodal, self._work
+        return self._pairs, *by_place, self._is_inner, self._corners, *nodal, self._work
 
 
 class _Facets(NamedTuple):
@@ -106,7 +119,7 @@ class JumpSmoothing:
     ) -> None:
         """The values lie within these bounds, and stay so."""
         shared, nodes, dofs = self._fronts, self._nodes, partition.dofs
-        shared.owned[:, 0], shared.owned[:, 1] = fronts.heights, fronts.jump_strengths
+        shared.owned[:, 0], shared.owned[:, 1] = fronts.heights, fronts.strengths
         _copy(shared.owned, dofs, partition.u, partition.masses, self._facets.dofs, nodes.array)
         for vector in shared, nodes:
             vector.update_ghosts()
@@ -118,20 +131,19 @@ class JumpSmoothing:
 def _find_strengths(
     roughness: np.ndarray,
     local_cfl: np.ndarray,
+    most: float,
     dofs: np.ndarray,
     previous: np.ndarray,
     u: np.ndarray,
     heights: np.ndarray,
-    of_ripples: np.ndarray,
-    of_jumps: np.ndarray,
+    strengths: np.ndarray,
 ) -> None:
     for cell in range(len(dofs)):
-        change, is_slow = 0.0, local_cfl[cell] < PAIRWISE.ripple_activity
+        change, is_slow = 0.0, local_cfl[cell] < PAIRWISE.full_activity * most
         for i in range(dofs.shape[1] if roughness[cell] > 0 and is_slow else 0):
             change = max(change, abs(u[dofs[cell, i]] - previous[dofs[cell, i]]))
         activity = local_cfl[cell] + change / heights[cell]
-        of_ripples[cell] = roughness[cell] * min(activity / PAIRWISE.ripple_activity, 1.0)
-        of_jumps[cell] = roughness[cell] * min(activity / PAIRWISE.jump_activity, 1.0)
+        strengths[cell] = roughness[cell] * min(activity / PAIRWISE.full_activity, most)
 
 
 @kernel
@@ -139,7 +151,9 @@ def _smooth_ripples(
     pairs: _Pairs,
     heights: np.ndarray,
     cell_strengths: np.ndarray,
-    middles: np.ndarray,
+    around: np.ndarray,
+    own: np.ndarray,
+    is_inner: np.ndarray,
     corners: np.ndarray,
     u: np.ndarray,
     dofs: np.ndarray,
@@ -155,12 +169,19 @@ def _smooth_ripples(
         if strength == 0:
             continue
         # The vertices' own values show a front within the cell, and the middles one beside it.
-        least, most = np.inf, -np.inf
+        least, most, floor, ceiling, has_inner = np.inf, -np.inf, -np.inf, np.inf, False
         for k in range(corners.shape[1]):
-            ends[k] = u[dofs[cell, k]] + middles[corners[cell, k]]
+            has_inner |= is_inner[corners[cell, k]]
+        for k in range(corners.shape[1]):
+            low, high = -around[corners[cell, k], 0], around[corners[cell, k], 1]
+            ends[k] = u[dofs[cell, k]] + (low + high) / 2
             least, most = min(least, ends[k]), max(most, ends[k])
+            if is_inner[corners[cell, k]] or not has_inner:
+                floor, ceiling = max(floor, low), min(ceiling, high)
         least_slope = PAIRWISE.least_slope * height
-        if not most - least > least_slope:
+        # A ripple has a level on one side. If u goes on falling on all sides, the hill is true.
+        strength *= _is_small(2 * max(own[0, cell] - floor, ceiling - own[1, cell]) / height)
+        if not (most - least > least_slope and strength > 0):
             continue
         for i in range(dofs.shape[1]):
             total = 0.0

@@ -50,17 +50,26 @@ class LumpedMassPartition:
         return self._total[0]
 
     def _set_measure(self, measure: Measure) -> None:
-        self._measure, self.masses, self._total = measure, np.empty_like(self._per_cell), [0.0]
+        self.measure, self._total = measure, [0.0]
+        self.masses = self._whole = np.empty_like(self._per_cell)
         self.grid.changes.subscribe(self._find_masses, to=[measure])
 
     def _find_masses(self) -> None:
         """In place, since other components may share them."""
-        measure = self._measure
+        measure = self.measure
         own, masses = measure.means * self.grid.volumes, measure.integrals(self._space).array
         self._total[:] = sums(self.grid.comm, own.sum())
         # The sign of a mass that is zero must not be left to round-off.
         is_some = abs(masses[:, 0]) > 1e-14 * self._sum_of_cells(own)
-        self.masses[:] = np.where(is_some, masses[:, 0], 0.0) * self._per_cell
+        self._whole[:] = np.where(is_some, masses[:, 0], 0.0) * self._per_cell
+
+    def discount(self, cells: np.ndarray, losses: np.ndarray) -> None:
+        """From now on, leave these parts, (cells, dofs of a cell), out of the whole masses."""
+        np.add.at(self.change, self.dofs[cells], losses)
+        self._change.add_to_owners()
+        self._change.update_ghosts()
+        self.masses = self._whole - self._per_cell * self.change
+        self.change.fill(0.0)
 
     def _sum_of_cells(self, values: np.ndarray) -> np.ndarray:
         around = Ghosted(self._space.dofmap.index_map)

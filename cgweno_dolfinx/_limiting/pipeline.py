@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from cgweno_dolfinx._limiting.base import BoundaryMass, Context, Limiter, Stage, Step, Violation
+from cgweno_dolfinx._limiting.base import Context, Limiter, Stage, Step, Violation
 from cgweno_dolfinx._limiting.bounds.fixed import FixedBounds
 from cgweno_dolfinx._limiting.bounds.local import LocalBounds
-from cgweno_dolfinx._limiting.dirichlet import DirichletClipping
+from cgweno_dolfinx._limiting.dirichlet import BoundaryMass, DirichletWeights
 from cgweno_dolfinx._limiting.zhang_shu import ContinuousZhangShu, DiscontinuousZhangShu
 from cgweno_dolfinx._runtime.parallel import Ranges, maxima
 from cgweno_dolfinx._space.vectors import Ghosted
@@ -16,7 +16,6 @@ from cgweno_dolfinx._space.vectors import Ghosted
 LIMITERS: list[type[Limiter]] = [
     ContinuousZhangShu,  # first, since it evaluates its stages itself
     DiscontinuousZhangShu,
-    DirichletClipping,
     LocalBounds,
     FixedBounds,
 ]
@@ -40,6 +39,10 @@ class Pipeline:
         self._on_given = self.limiters[len(self._on_values) :]
         self._on_stages = [each for each in self.limiters if _overrides(each, "stage")]
         self._guards = [each for each in self.limiters if _overrides(each, "violated_cells")]
+        self._walls = None
+        if self._on_given and DirichletWeights.applies(setup):
+            partitions = [each.partition for each in context.redistributions]
+            self._walls = DirichletWeights(setup, partitions)
         self.may_conflict = bool(self._guards and self._on_given)
         self.bounds_values = any(each.bounds_values for each in self.limiters)
         self.hides_instability = any(each.hides_instability for each in self.limiters)
@@ -74,19 +77,18 @@ class Pipeline:
                 return violation
         return None
 
-    def finish(self, step: Step) -> list[BoundaryMass]:
-        """Limit the state, and give it to the user's ``u``."""
-        entered = [limiter.finish(step) for limiter in self._on_values]
-        return list(filter(None, entered + self._finish_given(step)))
+    def finish(self, step: Step) -> BoundaryMass | None:
+        """Limit the state, and give it to the user's ``u``; return what that takes through walls.
 
-    def _finish_given(self, step: Step) -> list[BoundaryMass | None]:
-        """Where the result has a violation, limit again with those cells exempt; at last, all."""
+        Where the result has a violation, it is limited again with those cells exempt; at last, all.
+        """
         state, limiters = self._state, self._on_given
+        for limiter in self._on_values:
+            limiter.finish(step)
         may_give_way = self.may_conflict and any(limiter.gives_way for limiter in limiters)
         unlimited = state.values.array.copy() if may_give_way else None
         for _ in range(_MOST_EXEMPTIONS):
-            state.write()
-            entered = [limiter.finish(step) for limiter in limiters]
+            entered = self._finish_given(limiters, step)
             if unlimited is None:
                 return entered
             state.read()
@@ -95,8 +97,15 @@ class Pipeline:
                 return entered
             state.values.array[:] = unlimited
             step = step._replace(exempt=np.union1d(step.exempt, cells))
-        state.write()
-        return [limiter.finish(step) for limiter in limiters if not limiter.gives_way]
+        return self._finish_given([each for each in limiters if not each.gives_way], step)
+
+    def _finish_given(self, limiters: list[Limiter], step: Step) -> BoundaryMass | None:
+        self._state.write()
+        if self._walls is not None:
+            self._walls.begin(step.t + step.dt, step.ranges)
+        for limiter in limiters:
+            limiter.finish(step)
+        return None if self._walls is None else self._walls.entered()
 
 
 def _overrides(limiter: Limiter, method: str) -> bool:

@@ -19,15 +19,18 @@ from cgweno_dolfinx._limiting.tuning import REDISTRIBUTION
 from cgweno_dolfinx._runtime.parallel import sums, value_range
 from cgweno_dolfinx._simd.jit import Pinned, kernel, step
 
+_NO_NODES = np.empty((0, 0, 2))
+
 
 class _Cells(NamedTuple):
-    """Each array but the last is (cells, 2).
+    """Each array but the last two is (cells, 2).
 
     Attributes:
         limits: The lower and the upper bound.
         mass: What must be added, and what must be removed.
         room, free: The room above and below, and the part of it that is not yet used.
         is_clipped: (cells,).
+        nodal: Further bounds, (cells, dofs of a cell, 2), which are cut to the limits; or none.
     """
 
     limits: np.ndarray
@@ -35,6 +38,7 @@ class _Cells(NamedTuple):
     room: np.ndarray
     free: np.ndarray
     is_clipped: np.ndarray
+    nodal: np.ndarray
 
 
 class Redistribution:
@@ -54,23 +58,29 @@ class Redistribution:
     ) -> None:
         grid, self.partition, self.bounds = partition.grid, partition, (low, high)
         self._comm, self._spread, self._nearby = grid.comm, neighborhoods, np.empty((grid.count, 2))
-        self._cells = _Cells._make([*np.empty((4, grid.count, 2)), np.empty(grid.count, bool)])
+        flags = np.empty(grid.count, bool)
+        self._cells = _Cells._make([*np.empty((4, grid.count, 2)), flags, _NO_NODES])
         example = partition.u, partition.dofs, partition.masses, low, high, self._cells
         self._collect = Pinned(_collect, *example)
         self._change = Pinned(_change, *example, partition.change)
         self._local_tolerance = REDISTRIBUTION.locally_negligible[grid.degree > 2]
         self._should_warn = warns
 
-    def to_local_bounds(self, local: np.ndarray, size: float, exempt: np.ndarray) -> None:
+    def to_local_bounds(
+        self, local: np.ndarray, nodal: np.ndarray | None, size: float, exempt: np.ndarray
+    ) -> None:
         """Limit values of about this size to each cell's bounds, (cells, 2), and the fixed ones.
 
         The former give way where what they clip finds no room nearby: then the rise was a true one.
-        They neither clip nor fill the cells that are ``exempt``.
+        They neither clip nor fill the cells that are ``exempt``. Each node may have narrower ones.
         """
+        self._cells = self._cells._replace(nodal=_NO_NODES if nodal is None else nodal)
         self._cells.limits[:], rounds = local, REDISTRIBUTION.local_rounds
         if len(exempt):
             values = self.partition.u[self.partition.dofs[exempt]]
             self._cells.limits[exempt] = np.column_stack([values.min(axis=1), values.max(axis=1)])
+            if nodal is not None:
+                nodal[exempt] = -np.inf, np.inf
         if self._redistribute(*self.bounds, rounds, self._local_tolerance, size, exempt):
             self._update(-np.inf, np.inf)
             self.to_fixed_bounds(*value_range(self._comm, self.partition.u))
@@ -85,6 +95,7 @@ class Redistribution:
         # A missing bound is put where it has room to spare.
         spare = max(most, low) - min(least, high)
         low, high = max(low, min(least, high) - spare), min(high, max(most, low) + spare)
+        self._cells = self._cells._replace(nodal=_NO_NODES)
         self._cells.limits[:] = low, high
         rounds = len(REDISTRIBUTION.radii)
         if rest := self._redistribute(low, high, rounds, REDISTRIBUTION.negligible, size):
@@ -105,19 +116,19 @@ class Redistribution:
         """Find room for what is clipped from values of this size; return the mass that has none."""
         partition = self.partition
         own = self._collect(partition.u, partition.dofs, partition.masses, low, high, self._cells)
-        if len(full):
-            self._cells.free[full] = self._cells.room[full] = 0.0
+        if len(full):  # they offer no room, but keep what they have absorbed
+            unused, self._cells.free[full] = self._cells.free[full], 0.0
         rest, room = sums(self._comm, *own)
         negligible = tolerance * room + 1e-15 * size * partition.total
         for radius in REDISTRIBUTION.radii[:rounds]:
             if rest <= negligible:
                 break
             rest = sums(self._comm, self._ask_neighbors(radius))[0]
-        if rest > negligible:
-            return rest
-        if rest > 0:
+        if 0 < rest <= negligible:
             self._place_anywhere()
-        return 0.0
+        if len(full):
+            self._cells.free[full] = unused
+        return rest if rest > negligible else 0.0
 
     def _ask_neighbors(self, radius: int) -> float:
         """Move each cell's mass to the cells within ``radius``, in proportion to their room.
@@ -172,9 +183,9 @@ def _collect(
     for cell in range(len(dofs)):
         for side in range(2):
             cells.limits[cell, side] = min(max(cells.limits[cell, side], least), most)
-        low, high = cells.limits[cell, 0], cells.limits[cell, 1]
         clipped = above = below = moved = 0.0
         for k in range(dofs.shape[1]):
+            low, high = _limits(cells, cell, k)
             value, share = u[dofs[cell, k]], masses[dofs[cell, k]]
             inside = min(max(value, low), high)
             clipped += share * (value - inside)
@@ -188,6 +199,15 @@ def _collect(
         rest += _absorb(cells.mass, cells.free, cell)
         room += min(above, below)
     return rest, room
+
+
+@step
+def _limits(cells: _Cells, cell: int, node: int) -> tuple[float, float]:
+    low, high = cells.limits[cell, 0], cells.limits[cell, 1]
+    if len(cells.nodal):
+        least, most = cells.nodal[cell, node, 0], cells.nodal[cell, node, 1]
+        low, high = min(max(low, min(least, most)), high), max(min(high, max(least, most)), low)
+    return low, high
 
 
 @step
@@ -248,9 +268,8 @@ def _change(
             lift /= total
         elif up == 0 and down == 0 and not cells.is_clipped[cell]:
             continue
-        low, high = cells.limits[cell, 0], cells.limits[cell, 1]
         for k in range(dofs.shape[1]):
-            dof = dofs[cell, k]
+            dof, (low, high) = dofs[cell, k], _limits(cells, cell, k)
             inside = min(max(u[dof], low), high)
             placed = up * (high - inside) - down * (inside - low) + lift
             change[dof] += inside - min(max(u[dof], least), most) + (masses[dof] > 0) * placed

@@ -40,6 +40,9 @@ class Relaxation(NamedTuple):
     inflow_layers: int = 4
     # That part. More lets a front ring as it enters. Held by test_a_smooth_inflow_is_not_clipped.
     inflow_allowance: float = 0.03
+    # Of the data's range: what a source must take in a stable step for the bounds to be tilted.
+    # Less costs time; more lets a front ring. Held by test_a_front_that_enters_and_decays_is_clean.
+    least_tilt: float = 1e-3
 
 
 class ImplicitBounds(NamedTuple):
@@ -69,12 +72,10 @@ class Pairwise(NamedTuple):
     # Of the data's range: added to the height, so that noise is not worth the work.
     # Held by test_local_bounds_smooth_a_ripple_within_them_as_far_as_the_step_did_anything.
     least_height: float = 0.01
-    # The local CFL number, plus the change of u, from which ripples are smoothed in full. Less
+    # The local CFL number, plus the change of u, from which a stable step smooths in full. Less
     # wears away what lies still; more leaves the ripples of slow fronts.
-    # Held by test_local_bounds_smooth_a_ripple_within_them_as_far_as_the_step_did_anything.
-    ripple_activity: float = 0.1
-    # The same for jumps between DG cells. Not held by a test.
-    jump_activity: float = 0.01
+    # Held by test_new_levels_enter_cleanly.
+    full_activity: float = 0.03
 
 
 class ZhangShu(NamedTuple):

@@ -95,7 +95,7 @@ class Measure:
                 "facets, such as those of an axis. Leave parts without capacity out of the mesh"
             )
 
-    def weights(self, cells: slice = slice(None)) -> np.ndarray:
+    def weights(self, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The weights of ``rule``, (cells, points)."""
         return self.grid.weights(self.rule, cells) * self.values[cells]
 

@@ -150,7 +150,7 @@ class Controller:
             if not transport < (span or math.inf):
                 transport = (span or 1.0) / STEP_CONTROL.least_steps
             mode = modes.explicit_or_split(rates, min(transport, remaining))
-            if clock.accurate_step * rates.split <= modes.cost:
+            if clock.accurate_step * modes.explicit_rate(rates) <= modes.cost:
                 clock.accurate_step *= ERROR_CONTROL.recovery
         return mode, self._limit(now._replace(mode=mode), span, clock.previous_step)
 
@@ -212,7 +212,7 @@ class Controller:
         clock.checks_all_steps |= bool(dt < plan.unchecked * (1 - ROUNDING))
         clock.accurate_step = dt
         if modes.wanted or (
-            dt * rates.split > 1 if plan.is_given else modes.implicit_pays(rates, dt)
+            dt * modes.explicit_rate(rates) > 1 if plan.is_given else modes.implicit_pays(rates, dt)
         ):
             return plan
         clock.accurate_step = dt / 2

@@ -1,5 +1,7 @@
 """The choice between an explicit, an implicit and a split step."""
 
+import math
+
 from cgweno_dolfinx._equations.weak_form import Part
 from cgweno_dolfinx._estimates.estimate import Mode, Rates
 from cgweno_dolfinx._estimates.tuning import DAMKOHLER
@@ -17,7 +19,9 @@ class ModeSelector:
         cost: That of an implicit step, in explicit ones.
     """
 
-    def __init__(self, setup: Setup, tableau: Tableau, wanted: Mode | None) -> None:
+    def __init__(
+        self, setup: Setup, tableau: Tableau, wanted: Mode | None, may_balance: bool
+    ) -> None:
         grid, model = setup.state.grid, setup.model
         if wanted is Mode.IMPLICIT and not model.allows_implicit_steps:
             name = type(setup.terms.law).__name__
@@ -26,7 +30,8 @@ class ModeSelector:
         reacts = Part.SOURCE in model.form.terms
         applies = {Mode.IMPLICIT: diffuses or reacts, Mode.SPLIT: reacts, None: diffuses or reacts}
         self.wanted = wanted if applies.get(wanted) else Mode.EXPLICIT
-        self.may_be_implicit = self.wanted is Mode.IMPLICIT or (wanted is None and diffuses)
+        may_gain = diffuses or (may_balance and model.allows_implicit_steps)
+        self.may_be_implicit = self.wanted is Mode.IMPLICIT or (wanted is None and may_gain)
         solves = MODE_COSTS.solves[grid.dim - 1] / (
             1 if grid.lumped else MODE_COSTS.consistent_stage
         )
@@ -37,31 +42,47 @@ class ModeSelector:
         slopes = [slope for row in setup.traits.reactions() for slope in row] if is_needed else []
         self._has_nonlinear_source = any(slope.depends & Depends.STATE for slope in slopes)
 
+    def may_split(self, rates: Rates) -> bool:
+        """Whether the source may be taken by itself, unless the user says otherwise."""
+        return not (rates.is_balanced and rates.split > 0)
+
+    def explicit_rate(self, rates: Rates) -> float:
+        """That of the longest step that is not implicit, and yet right.
+
+        However short, an explicit one takes the whole of an abrupt sink from a mere trace.
+        """
+        if rates.is_abrupt:
+            return math.inf
+        return rates.split if self.may_split(rates) else rates.explicit
+
     def implicit_pays(self, rates: Rates, dt: float) -> bool:
         """Whether an implicit step of this length is cheaper than explicit ones."""
-        return dt * rates.split > self.cost
+        return dt * self.explicit_rate(rates) > self.cost
 
     def is_stiff(self, rates: Rates) -> bool:
         """Whether implicit steps are likely to be taken."""
-        gains = rates.split > self.cost * rates.implicit
+        gains = self.explicit_rate(rates) > self.cost * rates.implicit
         return self.may_be_implicit and (gains or self.wanted is not None)
 
     def explicit_or_split(self, rates: Rates, dt: float) -> Mode:
         """The better one, if the flux and the diffusion allow an automatic step of ``dt``."""
-        return Mode.SPLIT if rates.reaction * dt > DAMKOHLER.stiff else Mode.EXPLICIT
+        is_split = rates.reaction * dt > DAMKOHLER.stiff and self.may_split(rates)
+        return Mode.SPLIT if is_split else Mode.EXPLICIT
 
     def for_given_step(self, rates: Rates, dt: float) -> Mode:
         """The mode in which a step that the user gave is stable, if any."""
         if self.wanted is not None:
             return self.wanted
         helps = dt * rates.implicit <= 1 or rates.split > MODE_COSTS.least_gain * rates.implicit
-        if self.may_be_implicit and dt * rates.split > 1 and helps:
+        if rates.is_abrupt or (self.may_be_implicit and dt * rates.split > 1 and helps):
             return Mode.IMPLICIT
-        return Mode.SPLIT if rates.reaction * dt > DAMKOHLER.unstable else Mode.EXPLICIT
+        if rates.reaction * dt > DAMKOHLER.unstable:
+            return Mode.SPLIT if self.may_split(rates) else Mode.IMPLICIT
+        return Mode.EXPLICIT
 
     def has_layers(self, rates: Rates) -> bool:
         """Whether reactions are faster than what passes between two nodes."""
-        return rates.reaction > DAMKOHLER.stiff * rates.split > 0
+        return rates.is_abrupt or rates.reaction > DAMKOHLER.stiff * rates.split > 0
 
     def parts(self, rates: Rates, mode: Mode) -> Part:
         """What the stages of a step take, which is all unless the source is split off.
@@ -69,5 +90,7 @@ class ModeSelector:
         In the layers of a nonlinear source, Newton's method may find a root of the wrong sign.
         """
         is_risky = self._has_nonlinear_source and self.wanted is None and self.has_layers(rates)
-        is_split = mode is Mode.SPLIT or (mode is Mode.IMPLICIT and is_risky)
+        is_split = mode is Mode.SPLIT or (
+            mode is Mode.IMPLICIT and is_risky and self.may_split(rates)
+        )
         return Part.ALL & ~Part.SOURCE if is_split else Part.ALL

@@ -17,6 +17,7 @@ from cgweno_dolfinx._integrators.explicit import ExplicitIntegrator
 from cgweno_dolfinx._integrators.flux_balance import BoundaryFluxBalance
 from cgweno_dolfinx._integrators.imex import ImexIntegrator
 from cgweno_dolfinx._integrators.reactions import ReactionIntegrator
+from cgweno_dolfinx._integrators.stiff_terms import StiffTerms
 from cgweno_dolfinx._limiting.base import Context, Step
 from cgweno_dolfinx._limiting.pipeline import Pipeline
 from cgweno_dolfinx._operators.setup import Setup
@@ -29,6 +30,7 @@ from cgweno_dolfinx._stepping.failure import INACCURATE, OVERRUN, RUNAWAY, UNSOL
 from cgweno_dolfinx._stepping.inlets import InletCheck
 from cgweno_dolfinx._stepping.mode import ModeSelector
 from cgweno_dolfinx._stepping.tuning import STEP_CONTROL
+from cgweno_dolfinx._stepping.velocity_jumps import check_velocity_jumps
 
 _MOST_RETRIES = 20
 _LEAST_SCALE = 1e-6  # of the greatest component: the size of one that is nothing yet
@@ -42,13 +44,15 @@ class Stepper:
     ) -> None:
         self._setup, self._state, self._operator = setup, setup.state, setup.operator
         self.tableau, self._options = tableau, options
-        self._modes = ModeSelector(setup, tableau, wanted)
-        self._estimator = StepEstimator(setup, tableau, self._modes.may_be_implicit)
+        self._estimator = StepEstimator(setup, tableau)
+        self._modes = ModeSelector(setup, tableau, wanted, self._estimator.reactions.may_balance)
+        if self._modes.may_be_implicit:
+            self._estimator.allow_implicit_steps(setup)
         self._controller = Controller(setup, self._estimator, self._modes)
         self._limiters = Pipeline(Context(setup, tableau, self._estimator))
         self.balance = BoundaryFluxBalance(setup)
         self._explicit = ExplicitIntegrator(setup, tableau, self._limiters, self.balance)
-        self._imex: dict[Part, ImexIntegrator] = {}
+        self._imex: dict[tuple, ImexIntegrator] = {}
         self._data, self._inlets = DataWatch(setup.terms), InletCheck(setup.traits)
         self._blow_up = BlowUpCheck(setup.traits, self._limiters.bounds_values)
         self._last_failure: Failure | None = None
@@ -108,6 +112,8 @@ class Stepper:
         self._operator.set_ranges(clock.t, plan.estimate.ranges if is_bounded else ranges)
         self._inlets.check(clock.t, self._operator.ranges, is_stepping=True)
         self._limiters.check_inflow(clock.t + plan.dt)
+        if self._last_plan is None:
+            check_velocity_jumps(self._setup.traits, clock.t, self._operator.ranges)
         plan = self._take_in_parts(plan) if plan.is_given else self._take(plan)
         self._operator.publish_gamma()
         if plan.dt == remaining:
@@ -247,7 +253,7 @@ class Stepper:
         return None
 
     def _limit(self, step: Step) -> Failure | None:
-        for mass in self._limiters.finish(step):
+        if mass := self._limiters.finish(step):
             self.balance.add_mass(mass)
         if not self._limiters.may_conflict:
             return None
@@ -264,10 +270,14 @@ class Stepper:
         return np.where(scales > 0, scales, _LEAST_SCALE * scales.max() or 1.0)
 
     def _imex_for(self, parts: Part) -> ImexIntegrator:
-        if parts not in self._imex:
-            implicit = parts & ~Part.FLUX
-            self._imex[parts] = ImexIntegrator(self._setup, implicit, self.balance, self._options)
-        return self._imex[parts]
+        cutoffs = self._estimator.reactions.cutoffs if Part.SOURCE in parts else {}
+        if (
+            key := (parts, *((k, each.is_abrupt) for k, each in cutoffs.items()))
+        ) not in self._imex:
+            stiff = StiffTerms(self._setup, parts & ~Part.FLUX, cutoffs)
+            self._imex[key] = ImexIntegrator(self._setup, stiff, self.balance, self._options)
+        self._imex[key].stiff.set(cutoffs)
+        return self._imex[key]
 
     @functools.cached_property
     def _reactions(self) -> ReactionIntegrator:

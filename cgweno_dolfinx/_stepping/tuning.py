@@ -77,4 +77,16 @@ class ModeCosts(NamedTuple):
     least_gain: float = 3.0
 
 
+class VelocityJumps(NamedTuple):
+    """When a jump in the normal velocity is warned of, in continuous elements."""
+
+    # Of the speed there. Less warns of the gradient of any smooth head; more passes ripples of
+    # over a tenth of u. Held by test_a_velocity_that_jumps_is_warned_of.
+    local: float = 0.25
+    # Of the greatest speed. Less warns of where such a gradient stagnates.
+    # Held by test_a_velocity_that_jumps_is_warned_of.
+    overall: float = 0.1
+
+
 STEP_CONTROL, ERROR_CONTROL, MODE_COSTS = StepControl(), ErrorControl(), ModeCosts()
+VELOCITY_JUMPS = VelocityJumps()

@@ -115,9 +115,10 @@ class Characteristics:
             rates = rates._replace(compression=coefficients, centers=centers)
         return self._extremes(rates, step.dt * self._butcher, step.previous, result)
 
-    def present(self) -> Extremes:
-        """Those of the user's ``u`` as it is."""
-        return self._extremes(self._rates, np.empty((0, 0)), self._u.array, None)
+    def present(self, u: np.ndarray | None = None) -> Extremes:
+        """Those of some values as they are; by default, of the user's ``u``."""
+        u = self._u.array if u is None else u
+        return self._extremes(self._rates, np.empty((0, 0)), u, None)
 
     def _extremes(
         self, rates: _Rates, butcher: np.ndarray, u: np.ndarray, result: Extremes | None

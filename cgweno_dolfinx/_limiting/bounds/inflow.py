@@ -1,5 +1,6 @@
 """The values that the boundary brings to its cells in a step."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ from cgweno_dolfinx._estimates.term_bounds import Inflow
 from cgweno_dolfinx._limiting.base import Context, Step
 from cgweno_dolfinx._limiting.bounds.extremes import Extremes
 from cgweno_dolfinx._pointwise.graph import Depends
-from cgweno_dolfinx._simd.jit import kernel
 
 _GRAZING = 1e-9  # of a cell in a step: so slow an inflow is round-off on a tangential boundary
 
@@ -42,15 +42,25 @@ class InflowValues:
         return [inlet.cells for inlet in own if inlet.outside.depends & Depends.STAGE]
 
     def widen(self, step: Step, carried: Extremes, extremes: Extremes) -> None:
-        """What acts without a flow counts only as far as it has got, or all would look smooth."""
         if self._varies or not self._outside:
             self._find_outside(step, carried)
+        for k, (low, high) in enumerate(zip(*extremes, strict=True)):
+            for facets, ends in self.entering(step, k):
+                np.minimum.at(low, facets[:, 0], ends[0])
+                np.maximum.at(high, facets[:, 0], ends[1])
+
+    def entering(self, step: Step, component: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each inlet, the facets where waves enter, and the range that they bring, (2, facets).
+
+        What acts without a flow counts only as far as it has got, or all would look smooth.
+        """
         for inlet, ends, speeds in self._outside:
-            if not inlet.is_carried:
-                low, high = self._present_range(inlet)
-                ends = np.array([np.maximum(ends[0], low), np.minimum(ends[1], high)])
-            own = extremes.low[inlet.component], extremes.high[inlet.component]
-            _include(inlet.cells, ends, speeds, _GRAZING / step.dt, *own)
+            if inlet.component == component:
+                if not inlet.is_carried:
+                    low, high = self._present_range(inlet)
+                    ends = np.array([np.maximum(ends[0], low), np.minimum(ends[1], high)])
+                (own,) = (speeds > _GRAZING / step.dt).nonzero()
+                yield inlet.side.facets[own], ends[:, own]
 
     def mark_layers(self, defects: np.ndarray) -> None:
         """Raise the smoothness defects, (components, cells), to how far a wall's value is missed.
@@ -77,19 +87,3 @@ class InflowValues:
         partition = self._partitions[inlet.component]
         values = partition.u[partition.dofs[inlet.cells]]
         return values.min(axis=1), values.max(axis=1)
-
-
-@kernel
-def _include(
-    cells: np.ndarray,
-    ends: np.ndarray,
-    speeds: np.ndarray,
-    least_speed: float,
-    low: np.ndarray,
-    high: np.ndarray,
-) -> None:
-    """Let the range outside each facet into its cell, if waves enter fast enough."""
-    for facet in range(len(cells)):
-        if speeds[facet] > least_speed:
-            cell = cells[facet]
-            low[cell], high[cell] = min(low[cell], ends[0, facet]), max(high[cell], ends[1, facet])

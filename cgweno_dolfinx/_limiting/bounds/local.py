@@ -14,6 +14,7 @@ from cgweno_dolfinx._limiting.bounds.characteristics import Characteristics
 from cgweno_dolfinx._limiting.bounds.extremes import BoundsSource, Extremes
 from cgweno_dolfinx._limiting.bounds.implicit import ImplicitValues
 from cgweno_dolfinx._limiting.bounds.inflow import InflowValues
+from cgweno_dolfinx._limiting.bounds.tilted import TiltedBounds
 from cgweno_dolfinx._limiting.pairwise import Fronts, JumpSmoothing, RippleSmoothing
 from cgweno_dolfinx._limiting.tuning import PAIRWISE, RELAXATION
 from cgweno_dolfinx._meshes.neighbors import cell_entities
@@ -46,8 +47,13 @@ class LocalBounds(Limiter):
             ImplicitValues(context, characteristics),
         ]
         self._extremes, self._bounds = Extremes.empty(width, grid.count), np.empty((grid.count, 2))
-        self._patches, self._fronts = _VertexPatches(grid), Fronts(*np.empty((3, grid.count)))
+        self._patches, self._fronts = _VertexPatches(grid), Fronts(*np.empty((2, grid.count)))
         self._ripples = RippleSmoothing(self._redistributions[0].partition, self._patches.corners)
+        self._tilted, self._slacks = None, np.empty(grid.count)
+        if TiltedBounds.applies(context.setup):
+            self._tilted = TiltedBounds(
+                context, characteristics, self._inflow, self._patches.corners
+            )
         self._jumps = None if grid.interior is None else JumpSmoothing(grid, grid.interior)
         self._smooth = RELAXATION.smooth[min(grid.degree, len(RELAXATION.smooth)) - 1]
         self._allowances = [self._allowance(self._inflow.changing_cells(k)) for k in range(width)]
@@ -71,6 +77,9 @@ class LocalBounds(Limiter):
             source.widen(step, carried, extremes)
         defects = self._sensing.smoothness_defects().copy()
         self._inflow.mark_layers(defects)
+        tilted = self._tilted if Part.SOURCE in step.parts and not step.is_implicit else None
+        if tilted is not None:
+            tilted.begin(carried, extremes)
         for k, redistribution in enumerate(self._redistributions):
             (least, most), partition, fronts = (
                 step.ranges[k],
@@ -78,17 +87,23 @@ class LocalBounds(Limiter):
                 self._fronts,
             )
             low, high, roughness = extremes.low[k], extremes.high[k], defects[k]
+            own = np.array([low, high])
             for layer in range(step.layers):
                 self._patches.gather(low, high, roughness)
                 if layer == 0:
                     self._patches.judge(self._smooth, self._allowances[k], most - least)
                 self._patches.scatter(low, high, roughness)
             least_height = PAIRWISE.least_height * (most - least) + 1e-300
-            _relax(low, high, roughness, least_height, self._bounds, fronts.heights)
+            _relax(low, high, roughness, least_height, self._bounds, self._slacks, fronts.heights)
+            nodal = (
+                None
+                if tilted is None
+                else tilted.at_nodes(step, k, extremes, roughness, self._slacks)
+            )
             roughness[step.exempt] = 0.0
             fronts.set_strengths(roughness, step.local_cfl, step.previous[:, k], partition)
-            self._ripples(partition, fronts, self._patches.middles())
-            redistribution.to_local_bounds(self._bounds, max(-least, most), step.exempt)
+            self._ripples(partition, fronts, self._patches.extremes, own)
+            redistribution.to_local_bounds(self._bounds, nodal, max(-least, most), step.exempt)
             if self._jumps is not None:  # last, since the redistribution makes jumps too
                 self._jumps(partition, fronts, *redistribution.bounds)
 
@@ -102,7 +117,7 @@ class _VertexPatches:
     def __init__(self, grid: Discretization) -> None:
         self.corners = cell_entities(grid.mesh, 0)[: grid.count].astype(np.uint32)
         self._vertices = Ghosted(grid.mesh.topology.index_map(0), 3)
-        self._minus_low, self.high, _ = self._vertices.array.T
+        self.extremes, self.high = self._vertices.array, self._vertices.array[:, 1]
 
     def gather(self, low: np.ndarray, high: np.ndarray, defects: np.ndarray) -> None:
         """Take them from the cells."""
@@ -117,10 +132,6 @@ class _VertexPatches:
     def scatter(self, low: np.ndarray, high: np.ndarray, defects: np.ndarray) -> None:
         """Give each cell those over its vertices."""
         _scatter(self._vertices.array, self.corners, low, high, defects)
-
-    def middles(self) -> np.ndarray:
-        """The middle of each vertex's range."""
-        return (self.high - self._minus_low) / 2
 
 
 @kernel
@@ -175,10 +186,11 @@ def _relax(
     roughness: np.ndarray,
     least_height: float,
     bounds: np.ndarray,
+    slacks: np.ndarray,
     heights: np.ndarray,
 ) -> None:
     """The middle of a front can look smooth, so all of a cell's vertices must be."""
     for cell in range(len(low)):
-        slack = RELAXATION.slack * (1 - roughness[cell]) * (high[cell] - low[cell])
+        slacks[cell] = slack = RELAXATION.slack * (1 - roughness[cell]) * (high[cell] - low[cell])
         bounds[cell, 0], bounds[cell, 1] = low[cell] - slack, high[cell] + slack
         heights[cell] = high[cell] - low[cell] + least_height
