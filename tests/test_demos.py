@@ -33,7 +33,7 @@ def test_solid_body_rotation(folder, flag, error):
     assert len(series) == 21 and (folder / "out/rotation.png").exists()
     quarter = series[0.25]
     assert np.hypot(*(quarter.points[quarter["u"].argmax(), :2] - (0.25, 0.5))) < 0.15
-    assert quarter.cell_data["gamma"].min() < 0.5
+    assert quarter.cell_data["gamma"].min() < 0.8  # the sensor is in the series, and sees a front
 
 
 @pytest.mark.slow

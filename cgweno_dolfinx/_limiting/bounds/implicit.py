@@ -45,7 +45,7 @@ class ImplicitValues:
                 self._invariant(step, caps, present),
             )
             caps = Extremes(np.maximum(grown.low, box.low), np.minimum(grown.high, box.high))
-        arrived = Extremes(np.maximum(present.low, caps.low), np.minimum(present.high, caps.high))
+        arrived = Extremes._make(np.clip(ends, *caps) for ends in present)
         if has_source:
             is_fast = self._reactions.radii * step.dt > DAMKOHLER.resolved
             is_fast |= any(cutoff.is_abrupt for cutoff in self._reactions.cutoffs.values())
