@@ -73,8 +73,9 @@ def assert_squeezing_changes_nothing(make_mesh, degree, make_law, angle=0.0):
         thin.step(usual.step(0.9 * by_itself.step()))
     start = function(make_mesh(), degree, rough)
     # The estimate of the stiffness starts from noise, which a turn of the mesh draws anew. Its ten
-    # iterations leave it uncertain by a percent, and it sets the step and caps the viscosity.
-    assert distance(thin.u, usual.u) < (3e-5 if angle else 1e-5) < 0.1 < distance(thin.u, start)
+    # iterations leave it uncertain by a percent, and it sets the step, the viscosity's cap, and
+    # how much ripples are smoothed.
+    assert distance(thin.u, usual.u) < (1e-3 if angle else 1e-5) < 0.1 < distance(thin.u, start)
     assert thin.step() == pytest.approx(usual.step(), rel=2e-2 if angle else 1e-6)
 
 

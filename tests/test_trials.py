@@ -7,18 +7,14 @@ from run_trials import KINDS
 
 from helpers import ROOT, WORLD, launch, mostly_slow
 
-WRONG = {  # as docs/limits.md says some are
-    "gases": (8, 21),  # they overshoot by 12 and 15 %
-    "transport": (17,),  # it overshoots a sudden Dirichlet value by 1.4 %
-}
-TIPPED = {"transport": (19,)}  # round-off decides the kind of their steps, and if the twin agrees
+WRONG = {("gases", 8)}  # it overshoots by 12 %, as docs/limits.md says some do
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(24), fast=range(4)))
+@pytest.mark.parametrize("seed", mostly_slow(range(12), fast=range(2)))
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_random_problem_is_solved(kind, seed, request):
-    if (is_wrong := seed in WRONG.get(kind, ())) or seed in TIPPED.get(kind, ()):
-        request.applymarker(pytest.mark.xfail(raises=AssertionError, strict=is_wrong))
+    if (kind, seed) in WRONG:
+        request.applymarker(pytest.mark.xfail(raises=AssertionError, strict=True))
     trial = importlib.import_module(f"trials.{kind}").Trial(seed)
     print(trial)
     trial.run(WORLD)

@@ -114,7 +114,7 @@ def test_a_sea_over_a_rough_bed_keeps_its_level_through_an_outflow(basis, backen
     assert greatest(level) < 1e-4
 
 
-@pytest.mark.parametrize("first", [0.0, 0.5, 3.0])
+@pytest.mark.parametrize("first", mostly_slow([0.0, 0.5, 3.0], [3.0]))
 @pytest.mark.parametrize("slope", [1e-3, 2e-2], ids=["mild", "steep"])
 def test_a_river_finds_its_normal_depth_at_an_outflow_from_any_start(slope, first):
     length = 2 / slope
@@ -126,6 +126,7 @@ def test_a_river_finds_its_normal_depth_at_an_outflow_from_any_start(slope, firs
     assert depths[x > length / 2] == pytest.approx(normal_depth(2, 0.03, slope), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_river_in_a_valley_does_not_back_up():
     mesh = create_box(WORLD, (0, 0), (200, 40), (12, 16), cell_type="triangle")
@@ -172,7 +173,8 @@ def test_a_seiche_dies_down_at_a_given_level(basis):
     assert heights == sorted(heights, reverse=True)
 
 
-@pytest.mark.parametrize("degree", mostly_slow([2, 3], [2]))
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [2, 3])
 def test_a_rising_level_drives_no_current_along_its_boundary(degree):
     mesh = create_box(WORLD, (0, 0), (30, 20), (6, 2), cell_type="triangle")
     u = function(mesh, degree, [0.0] * 3, "DG")
@@ -181,9 +183,17 @@ def test_a_rising_level_drives_no_current_along_its_boundary(degree):
     assert greatest(columns(u)[0] - 0.5) < 0.1 and greatest(columns(u)[2]) < 0.1
 
 
-@pytest.mark.pairwise
-@pytest.mark.parametrize("fall", [0.7, 1.4, 2.7])
-@elements(("triangle", 1, "DG"))
+STEEP = [
+    ("triangle", 1, "DG", 1.4),
+    ("triangle", 1, "DG", 2.7),
+    ("triangle", 2, "DG", 1.4),
+    ("triangle", 1, CG, 0.7),
+    ("quadrilateral", 2, CG, 1.9),
+    ("interval", 4, CG, 1.4),
+]
+
+
+@pytest.mark.parametrize(("cell", "degree", "basis", "fall"), mostly_slow(STEEP, STEEP[:1]))
 def test_a_river_may_fall_by_its_depth_in_each_cell(cell, degree, basis, fall):
     mesh, slope = jittered(box(cell, 6), 6), 0.01
     depth = normal_depth(1, 0.03, slope)

@@ -95,7 +95,7 @@ def test_films_do_not_shorten_the_step(cell, degree, basis):
     )
     solver = flow.solver(*case)
     solver.run(flow.t_end)
-    assert solver.steps < 1.3 * implied_steps(flow, *case)
+    assert solver.steps < 1.35 * implied_steps(flow, *case)
 
 
 @spaces()

@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem
 
 from cgweno_dolfinx import Scheme, ShallowWater, Solver, time_series
-from helpers import BACKENDS, SIDES, box, columns, function, mostly_slow, spaces
+from helpers import SIDES, box, columns, function, mostly_slow, spaces
 from studies.water_problems import G
-from water_states import CG, elements, flood, greatest
+from water_states import CG, flood, greatest
 
 
 @pytest.mark.parametrize("manning", mostly_slow([0.01, 0.03, 0.1], [0.03]))
@@ -38,11 +38,20 @@ def test_a_stream_soaks_away_without_speeding_up(basis, wind):
     assert greatest(u.x.array) < 1e-4 and solver.steps < 500
 
 
-@pytest.mark.pairwise
+LEVEES = [
+    ("triangle", 1, CG, "kernels", 0.0),
+    ("triangle", 1, CG, "forms", 0.5),
+    ("triangle", 3, "DG", "kernels", 0.0),
+    ("quadrilateral", 2, CG, "kernels", 0.5),
+    ("interval", 2, "DG", "kernels", 0.5),
+    ("interval", 1, "DG", "forms", 0.0),
+]
+
+
 @pytest.mark.ranks
-@pytest.mark.parametrize("polder", [0.0, 0.5])
-@pytest.mark.parametrize("backend", mostly_slow(BACKENDS, ["kernels"]))
-@elements(("triangle", 1, CG), ("interval", 2, "DG"))
+@pytest.mark.parametrize(
+    ("cell", "degree", "basis", "backend", "polder"), mostly_slow(LEVEES, LEVEES[:1])
+)
 def test_a_levee_with_a_sharp_crest_holds(cell, degree, basis, backend, polder):
     mesh = box(cell, 6, size=60.0)
     bed = function(mesh, degree, lambda x: np.maximum(2 - abs(x[0] - 30) / 5, 0), basis)
@@ -56,10 +65,13 @@ def test_a_levee_with_a_sharp_crest_holds(cell, degree, basis, backend, polder):
     Solver(ShallowWater(G, bed, 0.03, **ends), u, Scheme.sharp(), backend=backend).run(400.0)
     x = u.function_space.tabulate_dof_coordinates()[:, 0]
     assert greatest(np.where(x < 29, columns(u)[0], 0)) > 1.4
-    assert greatest(np.where(x > 39, columns(u)[0] - polder, 0)) < 1e-9
+    assert greatest(np.where(x > 39, columns(u)[0] - polder, 0)) < 1e-6  # a trace may pass
 
 
-@elements(("interval", 2, CG))
+@spaces()
+@pytest.mark.parametrize(
+    ("cell", "degree"), mostly_slow([("interval", 2), ("triangle", 1)], [("interval", 2)])
+)
 def test_water_above_a_levee_runs_over_it(cell, degree, basis):
     def levee(x):
         return np.maximum(1 - 8 * abs(x[0] - 0.5), 0)

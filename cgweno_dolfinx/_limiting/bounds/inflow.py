@@ -9,6 +9,7 @@ from cgweno_dolfinx._estimates.term_bounds import Inflow
 from cgweno_dolfinx._limiting.base import Context, Step
 from cgweno_dolfinx._limiting.bounds.extremes import Extremes
 from cgweno_dolfinx._pointwise.graph import Depends
+from cgweno_dolfinx._simd.jit import kernel
 
 _GRAZING = 1e-9  # of a cell in a step: so slow an inflow is round-off on a tangential boundary
 
@@ -44,23 +45,23 @@ class InflowValues:
     def widen(self, step: Step, carried: Extremes, extremes: Extremes) -> None:
         if self._varies or not self._outside:
             self._find_outside(step, carried)
-        for k, (low, high) in enumerate(zip(*extremes, strict=True)):
-            for facets, ends in self.entering(step, k):
-                np.minimum.at(low, facets[:, 0], ends[0])
-                np.maximum.at(high, facets[:, 0], ends[1])
+        for inlet, ends, speeds in self._outside:
+            own = extremes.low[inlet.component], extremes.high[inlet.component]
+            _include(inlet.cells, self._arrived(inlet, ends), speeds, _GRAZING / step.dt, *own)
 
     def entering(self, step: Step, component: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each inlet, the facets where waves enter, and the range that they bring, (2, facets).
-
-        What acts without a flow counts only as far as it has got, or all would look smooth.
-        """
+        """For each inlet, the facets where waves enter, and the range they bring, (2, facets)."""
         for inlet, ends, speeds in self._outside:
             if inlet.component == component:
-                if not inlet.is_carried:
-                    low, high = self._present_range(inlet)
-                    ends = np.array([np.maximum(ends[0], low), np.minimum(ends[1], high)])
                 (own,) = (speeds > _GRAZING / step.dt).nonzero()
-                yield inlet.side.facets[own], ends[:, own]
+                yield inlet.side.facets[own], self._arrived(inlet, ends)[:, own]
+
+    def _arrived(self, inlet: Inflow, ends: np.ndarray) -> np.ndarray:
+        """What acts without a flow counts only as far as it has got, or all would look smooth."""
+        if inlet.is_carried:
+            return ends
+        low, high = self._present_range(inlet)
+        return np.array([np.maximum(ends[0], low), np.minimum(ends[1], high)])
 
     def mark_layers(self, defects: np.ndarray) -> None:
         """Raise the smoothness defects, (components, cells), to how far a wall's value is missed.
@@ -87,3 +88,19 @@ class InflowValues:
         partition = self._partitions[inlet.component]
         values = partition.u[partition.dofs[inlet.cells]]
         return values.min(axis=1), values.max(axis=1)
+
+
+@kernel
+def _include(
+    cells: np.ndarray,
+    ends: np.ndarray,
+    speeds: np.ndarray,
+    least_speed: float,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> None:
+    """Let the range outside each facet into its cell, if waves enter fast enough."""
+    for facet in range(len(cells)):
+        if speeds[facet] > least_speed:
+            cell = cells[facet]
+            low[cell], high[cell] = min(low[cell], ends[0, facet]), max(high[cell], ends[1, facet])
