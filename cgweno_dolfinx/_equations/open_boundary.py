@@ -81,13 +81,12 @@ class FarField:
         fluxes = (terms.flux - terms.at(terms.flux, initial)) / (
             ufl.max_value(terms.wave_speed, speed) + _TINY
         )
-        extent = np.ptp(column_ranges(grid.comm, grid.mesh.geometry.x), axis=1).max()
         outward = stratified = 0
         for k, capacity in enumerate(terms.relative_capacities):
             change, flux = capacity * (terms.u[k] - initial[k]), fluxes[k, :]
             size = change**2 + ufl.dot(flux, flux) + (_ROUND_OFF * capacity * initial[k]) ** 2
             outward += change * ufl.dot(flux, normal) / (size + _TINY)
-            across = extent * capacity * ufl.dot(ufl.grad(initial[k]), normal)
+            across = grid.extent * capacity * ufl.dot(ufl.grad(initial[k]), normal)
             stratified += across**2 / (size + _TINY)
         is_passive = ufl.max_value(1 + _RETURN * ufl.min_value(outward, 0), 0)
         return is_passive * ufl.max_value(1 - stratified, 0)

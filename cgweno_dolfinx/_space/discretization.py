@@ -10,7 +10,7 @@ from cgweno_dolfinx._meshes.geometry import Geometry, chunks, invert
 from cgweno_dolfinx._meshes.neighbors import Neighbors
 from cgweno_dolfinx._pointwise.sites import Sites
 from cgweno_dolfinx._runtime.changes import DataChanges
-from cgweno_dolfinx._runtime.parallel import collective, maxima, sums
+from cgweno_dolfinx._runtime.parallel import collective, column_ranges, maxima, sums
 from cgweno_dolfinx._simd.lanes import to_lanes
 from cgweno_dolfinx._space.interior_facets import InteriorFacets
 from cgweno_dolfinx._space.quadrature import Rule, facet_rule, gauss_rule, nodal_rule
@@ -122,6 +122,11 @@ class Discretization:
         """The least ratio of a row sum of the mass matrix to the weight of the nodal rule."""
         ratios = self.integrals(self.gauss).owned / self.integrals(self.nodal).owned
         return -maxima(self.comm, -ratios.min(initial=np.inf))[0]
+
+    @functools.cached_property
+    def extent(self) -> float:
+        """The longest side of the box around the whole mesh. The first use is collective."""
+        return np.ptp(column_ranges(self.comm, self.mesh.geometry.x), axis=1).max()
 
     def weights(self, rule: Rule, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The rule's weights in physical cells: (cells, points)."""

@@ -45,7 +45,7 @@ class Banks:
         self._loads.array.fill(0.0)
         rate.array.fill(0.0)
         self._setup.operator.backend.add_to(self._loads, stage.parts, stage.stabilization)
-        self._run(stage, self._loads.array, rate.array)
+        self._run(stage, self._loads.array, self._setup.state.grid.count, rate.array)
         rate.add_to_owners()
         self._setup.masses.solve(rate, Purpose.RATE if stage.parts else Purpose.VISCOUS_RATE)
 
@@ -53,10 +53,10 @@ class Banks:
         """Change du/dt in a DG space."""
         self._run(stage, rate.array)
 
-    def _run(self, stage: Stage, *vectors: np.ndarray) -> None:
+    def _run(self, stage: Stage, *arguments: np.ndarray | int) -> None:
         water, state = self._water, self._setup.state
         tables = water.cells, self._masses, water.by_cell[2], water.scales.dry, stage.length
-        self._kernel(*tables, state.grid.count, state.values.array, *vectors, self._work)
+        self._kernel(*tables, state.values.array, *arguments, self._work)
 
 
 @kernel
@@ -66,9 +66,9 @@ def _assemble(
     banked: np.ndarray,
     dry: float,
     length: float,
-    count: int,
     u: np.ndarray,
     loads: np.ndarray,
+    count: int,
     result: np.ndarray,
     work: np.ndarray,
 ) -> None:
@@ -89,7 +89,6 @@ def _change_rates(
     banked: np.ndarray,
     dry: float,
     length: float,
-    count: int,
     u: np.ndarray,
     rates: np.ndarray,
     work: np.ndarray,

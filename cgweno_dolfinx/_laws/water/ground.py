@@ -11,7 +11,7 @@ from cgweno_dolfinx._laws.water.riemann import NO_DEPTH
 from cgweno_dolfinx._laws.water.tuning import BED_STEPS, SHORE
 from cgweno_dolfinx._meshes.geometry import place
 from cgweno_dolfinx._pointwise.sites import Tabulator
-from cgweno_dolfinx._runtime.parallel import collective, column_ranges, value_range
+from cgweno_dolfinx._runtime.parallel import collective, value_range
 from cgweno_dolfinx._space.discretization import Discretization
 from cgweno_dolfinx._space.vectors import Ghosted
 
@@ -20,11 +20,11 @@ _HIGHEST = 1e9  # times the mesh's extent: the round-off of such a bed would swa
 
 def check_ground(grid: Discretization, bed: np.ndarray, manning: np.ndarray) -> None:
     """Refuse values that no ground has. Both are (cells, dofs of a cell)."""
-    extent = np.ptp(column_ranges(grid.comm, grid.mesh.geometry.x), axis=1).max()
+    highest = _HIGHEST * grid.extent
     with collective(grid.comm):
         for name, values, is_good, wanted in (
             ("bed", bed, np.isfinite(bed), "finite"),
-            ("bed", bed, abs(bed) < _HIGHEST * extent, "a height, not a file's fill value"),
+            ("bed", bed, abs(bed) < highest, "a height, not a file's fill value"),
             ("manning", manning, np.isfinite(manning) & (manning >= 0), "finite and not negative"),
         ):
             if not is_good.all():
